@@ -1,0 +1,80 @@
+// Package cli holds what vatd and vatctl share as programs: exit codes, the
+// version, and printing that keeps users' text from steering a terminal.
+package cli
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/spf13/cobra"
+)
+
+// The exit codes of both programs.
+const (
+	ExitFailed      = 1
+	ExitUsage       = 2 // bad usage or input
+	ExitRefused     = 3 // no room, not admitted, infeasible
+	ExitUnreachable = 4
+)
+
+type exitError struct {
+	code int
+	err  error
+}
+
+func (e exitError) Error() string { return e.err.Error() }
+func (e exitError) Unwrap() error { return e.err }
+
+// WithCode makes err end the program with the given exit code. Nil stays nil.
+func WithCode(code int, err error) error {
+	if err == nil {
+		return nil
+	}
+	return exitError{code, err}
+}
+
+// BadInput marks err as the fault of an argument or an input file.
+func BadInput(err error) error { return WithCode(ExitUsage, err) }
+
+// BadInputf is BadInput with a formatted message.
+func BadInputf(format string, args ...any) error { return BadInput(fmt.Errorf(format, args...)) }
+
+// Refusedf reports a request that was understood and turned down.
+func Refusedf(format string, args ...any) error {
+	return WithCode(ExitRefused, fmt.Errorf(format, args...))
+}
+
+// Execute runs root, prints its error, and returns the exit code. classify
+// gives the code of an error that carries none.
+func Execute(ctx context.Context, root *cobra.Command, classify func(error) int) int {
+	root.SilenceErrors, root.SilenceUsage = true, true
+	root.Version = Version()
+	started := false
+	noteStart(root, &started)
+	cmd, err := root.ExecuteContextC(ctx)
+	if err == nil {
+		return 0
+	}
+	fmt.Fprintf(root.ErrOrStderr(), "%s: %s\n", root.Name(), Lines(err.Error()))
+	if !started { // cobra turned down the flags or arguments
+		fmt.Fprintf(root.ErrOrStderr(), "See '%s --help'.\n", cmd.CommandPath())
+		return ExitUsage
+	}
+	if e, ok := errors.AsType[exitError](err); ok {
+		return e.code
+	}
+	return classify(err)
+}
+
+func noteStart(cmd *cobra.Command, started *bool) {
+	if run := cmd.RunE; run != nil {
+		cmd.RunE = func(c *cobra.Command, args []string) error {
+			*started = true
+			return run(c, args)
+		}
+	}
+	for _, sub := range cmd.Commands() {
+		noteStart(sub, started)
+	}
+}

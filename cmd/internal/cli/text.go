@@ -1,0 +1,100 @@
+package cli
+
+import (
+	"fmt"
+	"io"
+	"math"
+	"strconv"
+	"strings"
+	"text/tabwriter"
+	"time"
+	"unicode/utf8"
+
+	"github.com/dustin/go-humanize"
+)
+
+// Text returns s with control characters and invalid UTF-8 spelled as escapes.
+func Text(s string) string {
+	var b strings.Builder
+	for len(s) > 0 {
+		r, n := utf8.DecodeRuneInString(s)
+		switch {
+		case r == utf8.RuneError && n == 1:
+			fmt.Fprintf(&b, `\x%02x`, s[0])
+		case strconv.IsGraphic(r):
+			b.WriteRune(r)
+		default:
+			q := strconv.QuoteRune(r)
+			b.WriteString(q[1 : len(q)-1])
+		}
+		s = s[n:]
+	}
+	return b.String()
+}
+
+// Lines is Text for a message of several lines.
+func Lines(s string) string {
+	lines := strings.Split(s, "\n")
+	for i, line := range lines {
+		lines[i] = Text(line)
+	}
+	return strings.Join(lines, "\n")
+}
+
+// Bytes spells a size in binary units.
+func Bytes(n int64) string {
+	if n < 0 {
+		return "-" + Bytes(-n)
+	}
+	return humanize.IBytes(uint64(n))
+}
+
+// Rate spells bytes per second in decimal units, as disks are sold.
+func Rate(bytesPerSecond float64) string {
+	return humanize.Bytes(uint64(max(bytesPerSecond, 0))) + "/s"
+}
+
+// Seconds spells a length of time to about three digits, in the largest unit that fits.
+func Seconds(s float64) string {
+	units := []struct {
+		name    string
+		seconds float64
+	}{{"y", 365 * 86400}, {"d", 86400}, {"h", 3600}, {"m", 60}, {"s", 1}, {"ms", 1e-3}, {"µs", 1e-6}}
+	for _, u := range units {
+		if n := s / u.seconds; math.Abs(n) >= 1 {
+			digits := 2
+			if math.Abs(n) >= 10 || u.seconds >= 1 {
+				digits = 1
+			}
+			return humanize.FtoaWithDigits(n+0.5*math.Pow10(-digits), digits) + u.name
+		}
+	}
+	return "0s"
+}
+
+// Time spells an instant in the local zone.
+func Time(t time.Time) string { return t.Local().Format(time.DateTime) }
+
+// Table prints aligned columns. Every cell passes through Text.
+type Table struct{ w *tabwriter.Writer }
+
+// NewTable starts a table, with a heading row if one is given.
+func NewTable(w io.Writer, heading ...string) *Table {
+	t := &Table{tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)}
+	if len(heading) > 0 {
+		t.Row(heading...)
+	}
+	return t
+}
+
+// Row adds a row.
+func (t *Table) Row(cells ...string) {
+	safe := make([]string, len(cells))
+	for i, c := range cells {
+		safe[i] = Text(c)
+	}
+	fmt.Fprintln(t.w, strings.TrimRight(strings.Join(safe, "\t"), "\t"))
+}
+
+// Flush prints the rows.
+func (t *Table) Flush() error { return t.w.Flush() }

@@ -1,0 +1,131 @@
+// Package textfile is the one place where users' text files are opened. It
+// undoes gzip, byte-order marks and UTF-16, so that parsers see plain UTF-8.
+package textfile
+
+import (
+	"bufio"
+	"bytes"
+	"compress/gzip"
+	"fmt"
+	"io"
+	"os"
+
+	"github.com/dustin/go-humanize"
+	"golang.org/x/text/encoding"
+	"golang.org/x/text/encoding/unicode"
+	"golang.org/x/text/encoding/unicode/utf32"
+)
+
+// File is an open text file. Reading it yields UTF-8 without a byte-order mark.
+type File struct {
+	io.Reader
+	name string
+	raw  *counter
+	size int64
+}
+
+type counter struct {
+	file *os.File
+	read int64
+}
+
+func (c *counter) Read(p []byte) (int, error) {
+	n, err := c.file.Read(p)
+	c.read += int64(n)
+	return n, err
+}
+
+// Open opens path, or standard input for "-".
+func Open(path string) (*File, error) {
+	f := &File{name: "standard input", raw: &counter{file: os.Stdin}}
+	if path != "-" {
+		file, err := os.Open(path)
+		if err != nil {
+			return nil, err
+		}
+		f.name, f.raw.file = path, file
+	}
+	if info, err := f.raw.file.Stat(); err == nil && info.Mode().IsRegular() {
+		f.size = info.Size()
+	}
+	var err error
+	if f.Reader, err = decode(f.raw); err != nil {
+		_ = f.Close()
+		return nil, fmt.Errorf("%s: %w", f.name, err)
+	}
+	return f, nil
+}
+
+// Name is how messages should refer to the file.
+func (f *File) Name() string { return f.name }
+
+// Fraction is how much of the file has been read, or 0 if its size is unknown.
+// Call it from the goroutine that reads.
+func (f *File) Fraction() float64 {
+	if f.size == 0 {
+		return 0
+	}
+	return float64(f.raw.read) / float64(f.size)
+}
+
+// Close closes the file. Standard input stays open.
+func (f *File) Close() error {
+	if f.raw.file == os.Stdin {
+		return nil
+	}
+	return f.raw.file.Close()
+}
+
+func decode(raw io.Reader) (io.Reader, error) {
+	r := bufio.NewReader(raw)
+	head, _ := r.Peek(4) // a read error comes back on the first Read
+	if bytes.HasPrefix(head, []byte{0x1f, 0x8b}) {
+		z, err := gzip.NewReader(r)
+		if err != nil {
+			return nil, fmt.Errorf("read gzip header: %w", err)
+		}
+		r = bufio.NewReader(z)
+		head, _ = r.Peek(4)
+	}
+	has := func(prefix string) bool { return bytes.HasPrefix(head, []byte(prefix)) }
+	var enc encoding.Encoding
+	switch {
+	case has("\xef\xbb\xbf"):
+		_, err := r.Discard(3)
+		return r, err
+	case has("PK\x03\x04"), has("\xd0\xcf\x11\xe0"):
+		return nil, fmt.Errorf("this is a workbook or an archive, not text; save it as CSV, or unpack it")
+	case has("\xff\xfe\x00\x00"), has("\x00\x00\xfe\xff"):
+		enc = utf32.UTF32(utf32.LittleEndian, utf32.UseBOM)
+	case has("\xff\xfe"), len(head) == 4 && head[0] != 0 && head[1] == 0 && head[3] == 0:
+		enc = unicode.UTF16(unicode.LittleEndian, unicode.UseBOM)
+	case has("\xfe\xff"), len(head) == 4 && head[0] == 0 && head[1] != 0 && head[2] == 0:
+		enc = unicode.UTF16(unicode.BigEndian, unicode.UseBOM)
+	default:
+		return r, nil
+	}
+	return enc.NewDecoder().Reader(r), nil
+}
+
+// Read returns the whole text of path with every line ending in "\n". It
+// refuses a text of more than limit bytes without reading the rest.
+func Read(path string, limit int64) ([]byte, error) {
+	f, err := Open(path)
+	if err != nil {
+		return nil, err
+	}
+	defer f.Close()
+	var buf bytes.Buffer
+	buf.Grow(int(min(f.size, limit)) + bytes.MinRead)
+	if _, err := buf.ReadFrom(io.LimitReader(f, limit+1)); err != nil {
+		return nil, fmt.Errorf("%s: %w", f.name, err)
+	}
+	text := buf.Bytes()
+	if int64(len(text)) > limit {
+		return nil, fmt.Errorf("%s: larger than the limit of %s; check that it is the right file", f.name, humanize.IBytes(uint64(limit)))
+	}
+	if bytes.IndexByte(text, '\r') >= 0 {
+		text = bytes.ReplaceAll(bytes.ReplaceAll(text, []byte("\r\n"), []byte("\n")), []byte("\r"), []byte("\n"))
+	}
+	return text, nil
+}

@@ -1,0 +1,72 @@
+// Command vatctl talks to a running vatd, and runs vatd's planners on files.
+package main
+
+import (
+	"context"
+	"encoding/json"
+	"io"
+	"os"
+	"os/signal"
+	"syscall"
+
+	"github.com/spf13/cobra"
+
+	"github.com/vatd-project/vatd/cmd/internal/cli"
+)
+
+// The headings of vatctl's help.
+const (
+	groupData    = "data"
+	groupNode    = "node"
+	groupOffline = "offline"
+)
+
+// app holds the flags that every command takes.
+type app struct {
+	socket string
+	json   bool
+}
+
+// commands is filled by each command's file.
+var commands []func(*app) *cobra.Command
+
+func register(command func(*app) *cobra.Command) { commands = append(commands, command) }
+
+func newRoot() *cobra.Command {
+	a := &app{}
+	root := &cobra.Command{
+		Use:   "vatctl",
+		Short: "Store data through vatd, inspect it, and plan storage",
+	}
+	root.PersistentFlags().StringVar(&a.socket, "socket", "", "the daemon's socket (default $VATD_SOCKET, else /run/vatd/vatd.sock)")
+	root.PersistentFlags().BoolVar(&a.json, "json", false, "print JSON")
+	root.AddGroup(
+		&cobra.Group{ID: groupData, Title: "Storing and finding data:"},
+		&cobra.Group{ID: groupNode, Title: "Running a node:"},
+		&cobra.Group{ID: groupOffline, Title: "Planning, with no daemon:"},
+	)
+	for _, command := range commands {
+		root.AddCommand(command(a))
+	}
+	return root
+}
+
+// show prints a command's result: as JSON under --json, otherwise through text.
+func show[T any](a *app, cmd *cobra.Command, result T, text func(io.Writer) error) error {
+	if !a.json {
+		return text(cmd.OutOrStdout())
+	}
+	enc := json.NewEncoder(cmd.OutOrStdout())
+	enc.SetEscapeHTML(false)
+	if cli.IsTerminal(cmd.OutOrStdout()) {
+		enc.SetIndent("", "  ")
+	}
+	return enc.Encode(result)
+}
+
+func main() {
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM, syscall.SIGHUP)
+	// The first signal asks the command to wind up; the second ends the process.
+	context.AfterFunc(ctx, stop)
+	os.Exit(cli.Execute(ctx, newRoot(), func(error) int { return cli.ExitFailed }))
+}
