@@ -1,0 +1,98 @@
+// Package cluster runs the epochs: it gathers a report from every node, solves
+// the placement, and hands the plan to every node. One node is coordinated in
+// process (NewLocal), many through etcd.
+//
+// It talks to etcd and reads certificates. It never touches a vat or the
+// store: all it knows of a node comes through Member.
+package cluster
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/vatd-project/vatd/policy/placement"
+)
+
+// Member is the node, as its coordinator sees it. Report may run at the same
+// time as the other two methods, which are called one at a time. None of them
+// may wait for an epoch.
+type Member interface {
+	// Report describes the node as it is now. Epochs come at uneven intervals,
+	// and a report may be asked for and then not used.
+	Report(ctx context.Context) (Report, error)
+	// Adopt makes plan the one to place by. The plan is shared: do not change it.
+	Adopt(plan *Plan)
+	// EpochFailed says that an epoch gave no plan, so the last one stays.
+	EpochFailed(err error)
+}
+
+// Coordinator runs epochs for a Member. Its methods are safe for concurrent use.
+type Coordinator interface {
+	// Run holds an epoch every period until ctx ends. The first comes after one
+	// period, or at Replan.
+	Run(ctx context.Context)
+	// RunEpoch holds an epoch now, and returns its plan once the member has adopted it.
+	RunEpoch(ctx context.Context) (*Plan, error)
+	// Replan asks for an epoch soon, and does not wait. Call it when a vat has
+	// opened or closed. Calls in quick succession share an epoch.
+	Replan()
+	// Configure replaces the settings, except for Node and Last.
+	Configure(Settings)
+	// State returns what the latest plan was solved from, or ErrNoState.
+	State() (placement.State, error)
+	// Status answers from memory.
+	Status() Status
+}
+
+// ErrNoState means that this process did not solve the latest plan.
+var ErrNoState = errors.New("this node has not solved the current plan since it started")
+
+// Settings steer the epochs. In a cluster, the leader's are the ones in force.
+type Settings struct {
+	Node  string
+	Epoch time.Duration // must be positive
+	Alpha float64
+	// MaxShareChange bounds how far a share moves between epochs; nil is no bound.
+	MaxShareChange *float64
+	// Movement lets plans move stored data; nil forbids it.
+	Movement *placement.Movement
+	// Last is the plan stored before a restart, if any. Epoch numbers go on from it.
+	Last *Plan
+}
+
+// Plan is the outcome of one epoch.
+type Plan struct {
+	Epoch  uint64    `json:"epoch"`
+	Time   time.Time `json:"time"`
+	Leader string    `json:"leader"`
+	// Missing names the nodes that gave no report in time.
+	Missing []string `json:"missing,omitempty"`
+	// SolveTime is how long the solver took.
+	SolveTime time.Duration  `json:"solve_ns"`
+	Placement placement.Plan `json:"placement"`
+}
+
+// Status is a coordinator's view of itself.
+type Status struct {
+	// Leader is the node that solves; empty while there is none.
+	Leader string
+	// Degraded says why this node gets no new plans; empty when all is well.
+	Degraded string
+}
+
+// epochAfter numbers the epoch that follows last, which may be nil.
+func epochAfter(last *Plan) uint64 {
+	if last == nil {
+		return 1
+	}
+	return last.Epoch + 1
+}
+
+// signal wakes whoever waits on a channel of capacity 1, now or later.
+func signal(c chan<- struct{}) {
+	select {
+	case c <- struct{}{}:
+	default:
+	}
+}

@@ -1,0 +1,161 @@
+package cluster
+
+import (
+	"context"
+	"fmt"
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/vatd-project/vatd/policy/placement"
+)
+
+// Report is what one node tells of itself in an epoch. Sizes are in bytes,
+// loads and limits in bytes per second.
+type Report struct {
+	Node    string
+	Vats    []VatReport // the open vats only
+	Classes []ClassReport
+}
+
+// VatReport describes one open vat.
+type VatReport struct {
+	Name        string
+	Capacity    int64   // what data may fill: without headroom
+	Undeletable int64   // part of Capacity, and not in Stored
+	ReadLimit   float64 // 0 is none
+	WriteLimit  float64 // 0 is none
+	Stored      []Stored
+}
+
+// Stored is one row of a vat's value histogram: deletable bytes of one class at one value.
+type Stored struct {
+	Class string
+	Value float64
+	Bytes int64
+}
+
+// ClassReport is one node's part of a class.
+type ClassReport struct {
+	Name  string
+	Value float64 // of a new byte
+	// Incoming is the bytes expected to arrive through this node in the next
+	// epoch. Each byte must be counted by one node only.
+	Incoming float64
+	// ReadLoad is the load on the class's StoredBytes on this node. Summed over
+	// the nodes, their ratio is the class's read rate.
+	ReadLoad    float64
+	StoredBytes int64
+	// FallbackReadRate, in bytes read per second per stored byte, stands in for
+	// that ratio while no node stores any of the class.
+	FallbackReadRate float64
+	// Vats names this node's vats that accept the class.
+	Vats []string
+}
+
+// classTotal adds up the nodes' parts of a class.
+type classTotal struct {
+	class                      placement.Class
+	readLoad, stored, fallback float64
+}
+
+// merge turns reports into the solver's input. Where they disagree the earlier
+// one wins: it sets a class's value, and keeps a vat name that a later one reuses.
+// Each node alone says which of its vats accept a class, so no plan sends data
+// where the owner's configuration forbids it.
+func merge(reports []Report, s Settings, last *Plan) placement.State {
+	state := placement.State{Alpha: s.Alpha, Movement: s.Movement}
+	owner := map[string]int{} // by vat, the index of its report
+	totals := map[string]*classTotal{}
+	rows := 0
+	for i, r := range reports {
+		for _, v := range r.Vats {
+			if _, taken := owner[v.Name]; !taken {
+				owner[v.Name] = i
+				rows += len(v.Stored)
+			}
+		}
+		for _, c := range r.Classes {
+			t := totals[c.Name]
+			if t == nil {
+				t = &classTotal{class: placement.Class{Name: c.Name, Value: c.Value, Vats: []string{}}, fallback: c.FallbackReadRate}
+				totals[c.Name] = t
+			}
+			t.class.Incoming += c.Incoming
+			t.readLoad += c.ReadLoad
+			t.stored += float64(c.StoredBytes)
+			for _, vat := range c.Vats {
+				if at, open := owner[vat]; open && at == i {
+					t.class.Vats = append(t.class.Vats, vat)
+				}
+			}
+		}
+	}
+	for _, name := range slices.Sorted(maps.Keys(totals)) {
+		t := totals[name]
+		t.class.ReadRate = t.fallback
+		if t.stored > 0 {
+			t.class.ReadRate = t.readLoad / t.stored
+		}
+		state.Classes = append(state.Classes, t.class)
+	}
+	state.Stored = make([]placement.Stored, 0, rows)
+	for i, r := range reports {
+		for _, v := range r.Vats {
+			if owner[v.Name] != i {
+				continue
+			}
+			vat := placement.Vat{
+				Name: v.Name, Capacity: float64(v.Capacity), Undeletable: float64(v.Undeletable),
+				ReadLimit: v.ReadLimit, WriteLimit: v.WriteLimit * s.Epoch.Seconds(),
+			}
+			for _, row := range v.Stored {
+				if totals[row.Class] == nil { // what is of no class is never deleted
+					vat.Undeletable += float64(row.Bytes)
+					continue
+				}
+				state.Stored = append(state.Stored, placement.Stored{Vat: v.Name, Class: row.Class, Value: row.Value, Bytes: float64(row.Bytes)})
+			}
+			state.Vats = append(state.Vats, vat)
+		}
+	}
+	if s.MaxShareChange != nil && last != nil {
+		state.MaxShareChange = s.MaxShareChange
+		state.Previous = survivingShares(last.Placement.Shares, state.Classes)
+	}
+	return state
+}
+
+// survivingShares keeps the shares of the vats that still accept each class,
+// scaled to sum to 1, so that a bound on change never ties data to a lost vat.
+func survivingShares(shares map[string]map[string]float64, classes []placement.Class) map[string]map[string]float64 {
+	kept := map[string]map[string]float64{}
+	for _, c := range classes {
+		sum := 0.0
+		for _, vat := range c.Vats {
+			sum += shares[c.Name][vat]
+		}
+		if sum <= 0 {
+			continue
+		}
+		kept[c.Name] = map[string]float64{}
+		for _, vat := range c.Vats {
+			if share := shares[c.Name][vat]; share > 0 {
+				kept[c.Name][vat] = share / sum
+			}
+		}
+	}
+	return kept
+}
+
+// solve makes the plan that follows last, and returns what it was solved from.
+func solve(ctx context.Context, reports []Report, s Settings, last *Plan) (*Plan, placement.State, error) {
+	state := merge(reports, s, last)
+	start := time.Now()
+	solved, err := solver(ctx, state)
+	if err != nil {
+		return nil, state, fmt.Errorf("solve the placement: %w", err)
+	}
+	now := time.Now()
+	return &Plan{Epoch: epochAfter(last), Time: now.UTC(), Leader: s.Node, SolveTime: now.Sub(start), Placement: solved}, state, nil
+}
