@@ -19,7 +19,7 @@ func ParseSize(s string) (int64, error) {
 	if strings.Contains(s, ",") {
 		return 0, fmt.Errorf("size %q has a comma, which could mean two things; write it like \"1.5GiB\" or \"1500MiB\"", s)
 	}
-	n, err := humanize.ParseBytes(strings.TrimSpace(s))
+	n, err := humanize.ParseBytes(strings.ReplaceAll(strings.TrimSpace(s), "_", ""))
 	if err != nil {
 		return 0, fmt.Errorf("%q is not a size; write it like \"64MiB\" or \"4TB\"", s)
 	}
