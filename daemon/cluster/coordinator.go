@@ -66,7 +66,11 @@ type Plan struct {
 	Epoch  uint64    `json:"epoch"`
 	Time   time.Time `json:"time"`
 	Leader string    `json:"leader"`
-	// Missing names the nodes that gave no report in time.
+	// Nodes names the nodes whose vats the plan covers.
+	Nodes []string `json:"nodes,omitempty"`
+	// Late names those of Nodes whose previous report had to stand in.
+	Late []string `json:"late,omitempty"`
+	// Missing names the nodes left out: they are down, or gave no usable report.
 	Missing []string `json:"missing,omitempty"`
 	// SolveTime is how long the solver took.
 	SolveTime time.Duration  `json:"solve_ns"`
@@ -87,12 +91,4 @@ func epochAfter(last *Plan) uint64 {
 		return 1
 	}
 	return last.Epoch + 1
-}
-
-// signal wakes whoever waits on a channel of capacity 1, now or later.
-func signal(c chan<- struct{}) {
-	select {
-	case c <- struct{}{}:
-	default:
-	}
 }

@@ -4,65 +4,9 @@ import (
 	"context"
 	"fmt"
 	"sync"
-	"time"
 
 	"github.com/vatd-project/vatd/policy/placement"
 )
-
-// replanPause is the least time between epochs that Replan asks for, so that a
-// flapping vat cannot keep the solver busy.
-const replanPause = time.Second
-
-// schedule holds the settings, and says when an epoch is due.
-type schedule struct {
-	replan  chan struct{}
-	changed chan struct{}
-
-	mu       sync.Mutex
-	settings Settings
-}
-
-func newSchedule(s Settings) *schedule {
-	return &schedule{replan: make(chan struct{}, 1), changed: make(chan struct{}, 1), settings: s}
-}
-
-func (s *schedule) current() Settings {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	return s.settings
-}
-
-func (s *schedule) configure(next Settings) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	next.Node, next.Last = s.settings.Node, s.settings.Last
-	s.settings = next
-	signal(s.changed)
-}
-
-// run calls epoch every period, and sooner when asked, until ctx ends. It keeps
-// to the monotonic clock, so a change of the date neither skips nor adds one.
-func (s *schedule) run(ctx context.Context, epoch func()) {
-	began := time.Now()
-	var notBefore time.Time
-	asked := false
-	for ctx.Err() == nil {
-		due := began.Add(s.current().Epoch)
-		if asked && notBefore.Before(due) {
-			due = notBefore
-		}
-		select {
-		case <-ctx.Done():
-		case <-s.changed:
-		case <-s.replan:
-			asked = true
-		case <-time.After(time.Until(due)):
-			began, asked = time.Now(), false
-			epoch()
-			notBefore = time.Now().Add(replanPause)
-		}
-	}
-}
 
 // local coordinates a node that stands alone.
 type local struct {
@@ -118,7 +62,7 @@ func (l *local) epoch(ctx context.Context) (*Plan, error) {
 	return plan, nil
 }
 
-func (l *local) Replan()              { signal(l.schedule.replan) }
+func (l *local) Replan()              { signal(l.schedule.soon) }
 func (l *local) Configure(s Settings) { l.schedule.configure(s) }
 func (l *local) Status() Status       { return Status{Leader: l.schedule.current().Node} }
 

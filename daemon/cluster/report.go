@@ -152,10 +152,14 @@ func survivingShares(shares map[string]map[string]float64, classes []placement.C
 func solve(ctx context.Context, reports []Report, s Settings, last *Plan) (*Plan, placement.State, error) {
 	state := merge(reports, s, last)
 	start := time.Now()
-	solved, err := solver(ctx, state)
+	solved, err := placement.Solve(ctx, state)
 	if err != nil {
 		return nil, state, fmt.Errorf("solve the placement: %w", err)
 	}
 	now := time.Now()
-	return &Plan{Epoch: epochAfter(last), Time: now.UTC(), Leader: s.Node, SolveTime: now.Sub(start), Placement: solved}, state, nil
+	plan := &Plan{Epoch: epochAfter(last), Time: now.UTC(), Leader: s.Node, SolveTime: now.Sub(start), Placement: solved}
+	for _, r := range reports {
+		plan.Nodes = append(plan.Nodes, r.Node)
+	}
+	return plan, state, nil
 }

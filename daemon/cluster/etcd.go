@@ -1,0 +1,212 @@
+package cluster
+
+import (
+	"cmp"
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"log/slog"
+	"math/rand/v2"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	clientv3 "go.etcd.io/etcd/client/v3"
+
+	"github.com/vatd-project/vatd/policy/placement"
+)
+
+// EtcdConfig says how to reach etcd, and how patient to be with other nodes.
+type EtcdConfig struct {
+	Endpoints []string
+	Prefix    string // of every key; default "/vatd"
+	// Credentials is called before every connection, so that renewed files are
+	// picked up. Nil means none.
+	Credentials func() (Credentials, error)
+	// Address is where peers reach this node.
+	Address string
+	// Lease is how long a silent node counts as alive, in whole seconds; default 10 s.
+	Lease time.Duration
+	// ReportWait is how long the leader waits for reports; default 5 s.
+	ReportWait time.Duration
+	// KeepHistory leaves compaction, which affects all of etcd, to someone else.
+	KeepHistory bool
+	// Changed, if set, is called after Status or Members may have changed. It
+	// must not block, and may be called from several goroutines at once.
+	Changed func()
+	Log     *slog.Logger
+}
+
+// Credentials authenticate a node to etcd, and etcd to the node.
+type Credentials struct {
+	TLS                *tls.Config
+	Username, Password string
+}
+
+// rejoinPause is the mean time between attempts to join.
+const rejoinPause = 500 * time.Millisecond
+
+// Errors of Forget.
+var (
+	ErrUnknownNode = errors.New("no such node in the cluster")
+	ErrNodeAlive   = errors.New("the node is running; drain its vats and stop it first")
+)
+
+// Etcd coordinates one node of many. Nothing that it answers from memory waits for etcd.
+type Etcd struct {
+	member    Member
+	config    EtcdConfig
+	name      string
+	schedule  *schedule
+	replan    chan struct{}
+	announced chan struct{}
+	members   atomic.Pointer[Members]
+
+	mu      sync.Mutex
+	vats    []Vat
+	classes Fingerprints
+	status  Status
+	session *session // nil unless this node is a member
+	last    *Plan
+	solved  *Plan // the latest that this process solved, published or not
+	state   placement.State
+}
+
+var _ Coordinator = (*Etcd)(nil)
+
+// NewEtcd returns a coordinator that joins the cluster when it is run.
+func NewEtcd(member Member, s Settings, config EtcdConfig) *Etcd {
+	config.Prefix = asFolder(cmp.Or(config.Prefix, "/vatd"))
+	config.Lease = cmp.Or(config.Lease, 10*time.Second)
+	config.ReportWait = cmp.Or(config.ReportWait, 5*time.Second)
+	config.Log = cmp.Or(config.Log, slog.New(slog.DiscardHandler))
+	if config.Changed == nil {
+		config.Changed = func() {}
+	}
+	e := &Etcd{
+		member: member, config: config, name: s.Node, schedule: newSchedule(s),
+		replan: make(chan struct{}, 1), announced: make(chan struct{}, 1),
+		status: Status{Degraded: Joining}, last: s.Last,
+	}
+	// Until etcd answers, the last plan is all that tells who else should be there.
+	known := &Members{}
+	if s.Last != nil {
+		for _, name := range slices.Concat(s.Last.Nodes, s.Last.Missing) {
+			known.Nodes = append(known.Nodes, Node{Name: name})
+		}
+	}
+	e.members.Store(known)
+	return e
+}
+
+// Joining is Status.Degraded until the first attempt to join has ended.
+const Joining = "joining the cluster"
+
+// Run keeps the node in the cluster until ctx ends, and then leaves it.
+func (e *Etcd) Run(ctx context.Context) {
+	var lease clientv3.LeaseID
+	for {
+		s, err := connect(ctx, e, lease)
+		if err == nil {
+			lease = s.lease.Lease()
+			err = s.run(ctx)
+		}
+		if ctx.Err() != nil {
+			return
+		}
+		e.setStatus(Status{Degraded: err.Error()})
+		select {
+		case <-ctx.Done():
+			return
+		case <-time.After(rejoinPause/2 + rand.N(rejoinPause)):
+		}
+	}
+}
+
+// Announce tells the cluster of this node's vats and classes. Call it before
+// Run and whenever they may have changed; a change brings on an epoch.
+func (e *Etcd) Announce(vats []Vat, classes Fingerprints) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	e.vats, e.classes = vats, classes
+	signal(e.announced)
+}
+
+// Members returns the cluster as last seen; without etcd, it stays as it was.
+func (e *Etcd) Members() *Members { return e.members.Load() }
+
+// RunEpoch has the leader, whichever node that is, hold an epoch.
+func (e *Etcd) RunEpoch(ctx context.Context) (*Plan, error) {
+	s, err := e.joined()
+	if err != nil {
+		return nil, err
+	}
+	if err := s.requestEpoch(ctx); err != nil {
+		return nil, err
+	}
+	return e.lastPlan(), nil
+}
+
+// Forget removes a node that is gone for good, so that it is no longer missed.
+func (e *Etcd) Forget(ctx context.Context, node string) error {
+	s, err := e.joined()
+	if err != nil {
+		return err
+	}
+	return s.forget(ctx, node)
+}
+
+// Replan implements Coordinator.
+func (e *Etcd) Replan() { signal(e.replan) }
+
+// Configure implements Coordinator.
+func (e *Etcd) Configure(s Settings) { e.schedule.configure(s) }
+
+// Status implements Coordinator.
+func (e *Etcd) Status() Status {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	return e.status
+}
+
+// State implements Coordinator. Only the node that solved the plan has its state.
+func (e *Etcd) State() (placement.State, error) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	if e.solved == nil || e.last == nil || e.solved.Epoch != e.last.Epoch || !e.solved.Time.Equal(e.last.Time) {
+		return placement.State{}, ErrNoState
+	}
+	return e.state, nil
+}
+
+func (e *Etcd) joined() (*session, error) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	if e.session == nil {
+		return nil, fmt.Errorf("this node is degraded: %s", cmp.Or(e.status.Degraded, "it has left the cluster"))
+	}
+	return e.session, nil
+}
+
+func (e *Etcd) setSession(s *session) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	e.session = s
+}
+
+func (e *Etcd) setStatus(status Status) {
+	e.mu.Lock()
+	e.status = status
+	e.mu.Unlock()
+	e.config.Changed()
+}
+
+func (e *Etcd) lastPlan() *Plan {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	return e.last
+}
+
+func (e *Etcd) lastEpoch() uint64 { return epochAfter(e.lastPlan()) - 1 }

@@ -1,0 +1,86 @@
+package cluster
+
+import (
+	"errors"
+	"reflect"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/vatd-project/vatd/policy/placement"
+)
+
+func TestLocalSchedule(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		m := newMember("a")
+		c := NewLocal(m, Settings{Node: "a", Epoch: time.Hour, Alpha: 0.9, Last: &Plan{Epoch: 41}})
+		go c.Run(t.Context())
+		after := func(d time.Duration, want uint64) {
+			t.Helper()
+			time.Sleep(d) // simulated
+			synctest.Wait()
+			if got := m.plan().Epoch; got != want {
+				t.Fatalf("at epoch %d, want %d", got, want)
+			}
+		}
+		after(59*time.Minute, 0)
+		after(time.Minute, 42)
+
+		for range 5 {
+			c.Replan()
+			after(time.Millisecond, 42)
+		}
+		after(replanPause, 43)
+		after(time.Minute, 43)
+
+		c.Configure(Settings{Epoch: 2 * time.Minute, Alpha: 0.5})
+		after(time.Minute, 44)
+		if state := must(c.State()); state.Alpha != 0.5 || m.plan().Leader != "a" {
+			t.Errorf("alpha %v and leader %q after a reload", state.Alpha, m.plan().Leader)
+		}
+
+		m.with(func() { m.err = errors.New("index unreadable") })
+		after(2*time.Minute, 44)
+		if m.failed() != 1 {
+			t.Errorf("told of %d failures, want 1", m.failed())
+		}
+		m.with(func() { m.err = nil })
+		after(2*time.Minute, 45)
+	})
+}
+
+func TestMerge(t *testing.T) {
+	reports := []Report{{
+		Node: "a",
+		Vats: []VatReport{{Name: "x", Capacity: 100, WriteLimit: 2, Stored: []Stored{{"video", 30, 10}, {"gone", 5, 7}}}},
+		Classes: []ClassReport{
+			{Name: "video", Value: 80, Incoming: 5, ReadLoad: 1, StoredBytes: 10, FallbackReadRate: 9, Vats: []string{"x", "closed"}},
+			{Name: "logs", Value: 10, FallbackReadRate: 0.25, Vats: []string{"x"}},
+		},
+	}, {
+		Node: "b",
+		Vats: []VatReport{{Name: "x", Capacity: 999, Stored: []Stored{{"video", 1, 999}}}, {Name: "y", Capacity: 50}},
+		Classes: []ClassReport{
+			{Name: "video", Value: 70, Incoming: 6, ReadLoad: 19, StoredBytes: 30, Vats: []string{"x", "y"}},
+		},
+	}}
+	bound := 0.1
+	last := &Plan{Placement: placement.Plan{Shares: map[string]map[string]float64{
+		"video": {"x": 0.125, "y": 0.375, "lost": 0.5}, "logs": {"lost": 1},
+	}}}
+	got := merge(reports, Settings{Alpha: 0.9, Epoch: time.Minute, MaxShareChange: &bound}, last)
+	want := placement.State{
+		Alpha: 0.9,
+		Vats:  []placement.Vat{{Name: "x", Capacity: 100, Undeletable: 7, WriteLimit: 120}, {Name: "y", Capacity: 50}},
+		Classes: []placement.Class{
+			{Name: "logs", Value: 10, ReadRate: 0.25, Vats: []string{"x"}},
+			{Name: "video", Value: 80, Incoming: 11, ReadRate: 0.5, Vats: []string{"x", "y"}},
+		},
+		Stored:         []placement.Stored{{Vat: "x", Class: "video", Value: 30, Bytes: 10}},
+		Previous:       map[string]map[string]float64{"video": {"x": 0.25, "y": 0.75}},
+		MaxShareChange: &bound,
+	}
+	if !reflect.DeepEqual(got, want) {
+		t.Errorf("got  %+v\nwant %+v", got, want)
+	}
+}
