@@ -1,16 +1,24 @@
 package placement
 
 import (
-	"errors"
+	"cmp"
 	"fmt"
 	"maps"
 	"slices"
+	"strings"
 
 	"github.com/vatd-project/vatd/policy/retention"
 )
 
-// ErrInvalidState is wrapped by every error that is the State's fault.
-var ErrInvalidState = errors.New("invalid state")
+// StateError says what is wrong with a State.
+type StateError struct {
+	// Path leads to the part at fault, by JSON keys and list indices. It is
+	// empty if the state as a whole is at fault.
+	Path    []string
+	problem string
+}
+
+func (e *StateError) Error() string { return e.problem }
 
 const (
 	maxVats     = 10_000
@@ -18,10 +26,14 @@ const (
 	maxQuantity = 1e24
 )
 
-// invalidf blames a part of the state, named by its JSON path.
-func invalidf(format string, args ...any) error {
-	return fmt.Errorf("%w: %s", ErrInvalidState, fmt.Sprintf(format, args...))
+// invalidf blames the part of the state at a path like "vats[2].capacity",
+// and starts the message with it.
+func invalidf(path, format string, args ...any) error {
+	steps := strings.FieldsFunc(path, func(r rune) bool { return r == '.' || r == '[' || r == ']' })
+	return &StateError{steps, strings.TrimSpace(path + " " + fmt.Sprintf(format, args...))}
 }
+
+func element(list string, index int) string { return fmt.Sprintf("%s[%d]", list, index) }
 
 // field is a number of the state and the most that it may be.
 type field struct {
@@ -43,9 +55,9 @@ func checkFields(list string, index int, fields ...field) error {
 			continue
 		}
 		if index >= 0 {
-			list = fmt.Sprintf("%s[%d].", list, index)
+			list = element(list, index) + "."
 		}
-		return invalidf("%s%s is %g; use a number from 0 to %g", list, f.name, f.value, f.most)
+		return invalidf(list+f.name, "is %g; use a number from 0 to %g", f.value, f.most)
 	}
 	return nil
 }
@@ -65,10 +77,10 @@ func newNames(list string, size int) *names {
 func (n *names) add(name string) error {
 	i := len(n.index)
 	if name == "" {
-		return invalidf("%s[%d] has no name; give it one", n.list, i)
+		return invalidf(element(n.list, i), "has no name; give it one")
 	}
 	if first, taken := n.index[name]; taken {
-		return invalidf("%s[%d] and %s[%d] are both named %q; rename one", n.list, first, n.list, i, name)
+		return invalidf(element(n.list, i), "and %s are both named %q; rename one", element(n.list, int(first)), name)
 	}
 	n.index[name] = int32(i)
 	return nil
@@ -79,7 +91,7 @@ func (n *names) find(name, list string, index int) (int32, error) {
 	if name != n.last || name == "" {
 		found, ok := n.index[name]
 		if !ok {
-			return 0, invalidf("%s[%d] names %q, which is not in %q; correct the name or add it there", list, index, name, n.list)
+			return 0, invalidf(element(list, index), "names %q, which is not in %q; correct the name or add it there", name, n.list)
 		}
 		n.last, n.found = name, found
 	}
@@ -92,12 +104,12 @@ func (m *model) read(s State) error {
 		return err
 	}
 	if len(s.Vats) > maxVats {
-		return invalidf("%d vats are more than the limit of %d; solve them in groups", len(s.Vats), maxVats)
+		return invalidf("vats", "has %d entries, more than the limit of %d; solve them in groups", len(s.Vats), maxVats)
 	}
 	vats, classes := newNames("vats", len(s.Vats)), newNames("classes", len(s.Classes))
 	m.alpha, m.vats, m.classes = s.Alpha, make([]vat, len(s.Vats)), make([]class, len(s.Classes))
 	for i, v := range s.Vats {
-		if err := errors.Join(vats.add(v.Name), checkFields("vats", i,
+		if err := cmp.Or(vats.add(v.Name), checkFields("vats", i,
 			field{"capacity", v.Capacity, maxQuantity}, field{"read_limit", v.ReadLimit, maxQuantity},
 			field{"undeletable", v.Undeletable, maxQuantity}, field{"write_limit", v.WriteLimit, maxQuantity})); err != nil {
 			return err
@@ -105,7 +117,7 @@ func (m *model) read(s State) error {
 		m.vats[i] = vat{Vat: v, usable: max(v.Capacity-v.Undeletable, 0)}
 	}
 	for i, c := range s.Classes {
-		if err := errors.Join(classes.add(c.Name), checkFields("classes", i, field{"incoming", c.Incoming, maxQuantity},
+		if err := cmp.Or(classes.add(c.Name), checkFields("classes", i, field{"incoming", c.Incoming, maxQuantity},
 			field{"value", c.Value, retention.MaxValue}, field{"read_rate", c.ReadRate, maxQuantity})); err != nil {
 			return err
 		}
@@ -167,7 +179,7 @@ func (m *model) readPrevious(s State) error {
 		}
 		for _, name := range slices.Sorted(maps.Keys(previous)) {
 			if share := previous[name]; !(share >= 0 && share <= 1+1e-9) {
-				return invalidf("previous_shares[%q][%q] is %g; use a number from 0 to 1", c.Name, name, share)
+				return invalidf("previous_shares", "gives class %q on vat %q a share of %g; use a number from 0 to 1", c.Name, name, share)
 			}
 		}
 		total := 0.0
@@ -198,15 +210,15 @@ func (m *model) readMovement(movement *Movement, vats *names) error {
 	for i, p := range movement.Pairs {
 		from, fromErr := vats.find(p.From, list, i)
 		to, toErr := vats.find(p.To, list, i)
-		if err := errors.Join(fromErr, toErr,
+		if err := cmp.Or(fromErr, toErr,
 			checkFields(list, i, field{"cost", p.Cost, maxQuantity}, optional("limit", p.Limit, maxQuantity))); err != nil {
 			return err
 		}
 		if from == to {
-			return invalidf("%s[%d] leads from %q to itself; remove it", list, i, p.From)
+			return invalidf(element(list, i), "leads from %q to itself; remove it", p.From)
 		}
 		if _, taken := m.pairs[[2]int32{from, to}]; taken {
-			return invalidf("%s[%d] repeats the pair from %q to %q; keep one", list, i, p.From, p.To)
+			return invalidf(element(list, i), "repeats the pair from %q to %q; keep one", p.From, p.To)
 		}
 		m.pairs[[2]int32{from, to}] = p
 	}

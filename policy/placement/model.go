@@ -11,6 +11,9 @@ import (
 // capacity. It gives the paper's trade-off at α = 0.9.
 const loadWeight = 2
 
+// rounding is the share of a sum that may be error from adding it up.
+const rounding = 1e-14
+
 // model is a State as a linear program. Columns are in bytes and say what
 // changes, so stored data that stays where it is costs no precision. Costs are
 // the objective's times the total capacity.
@@ -151,7 +154,7 @@ func (m *model) reserve() error {
 		}
 	}
 	if columns+moves > maxColumns {
-		return invalidf("it needs %d variables, more than the limit of %d; merge close values, accept fewer vats or forbid movement",
+		return invalidf("", "the state needs %d variables, more than the limit of %d; merge close values, accept fewer vats or forbid movement",
 			columns+moves, maxColumns)
 	}
 	slacks := 3*len(m.vats) + 1
@@ -209,7 +212,7 @@ func (m *model) addNewData(index int32) {
 			free -= amount
 		}
 	}
-	if free > 1e-14*c.Incoming {
+	if free > rounding*c.Incoming {
 		supply := m.lp.AddSupply(free)
 		for k, v := range c.accepts {
 			upper := unbounded

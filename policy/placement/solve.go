@@ -16,8 +16,8 @@ import (
 // class. The plan has been checked against every constraint, and the same
 // State always gives the same Plan.
 //
-// Every valid State has a plan. An error wraps ErrInvalidState or the
-// context's error, or says that the check failed.
+// Every valid State has a plan. An error is a *StateError or the
+// context's, or says that the check failed.
 func Solve(ctx context.Context, s State) (Plan, error) {
 	m, err := newModel(s)
 	if err != nil {
@@ -30,21 +30,26 @@ func Solve(ctx context.Context, s State) (Plan, error) {
 	return m.plan(best), nil
 }
 
+// optimise returns a checked optimum. A run of the simplex method that starts
+// among petabytes can leave rounding errors that matter to a megabyte; a
+// further run from the mended result takes only small steps, and leaves none.
 func (m *model) optimise(ctx context.Context) (lp.Solution, error) {
+	const runs = 4
 	// The bound on steps is far beyond need. If it is ever met, the gap says so.
-	best, err := m.lp.Solve(ctx, m.start(), 100_000+20*len(m.flows)+1000*len(m.vats))
-	if err != nil {
-		return best, err
+	steps := 100_000 + 20*len(m.flows) + 1000*len(m.vats)
+	best := lp.Solution{X: m.start()}
+	for range runs {
+		var err error
+		if best, err = m.lp.Solve(ctx, best.X, steps); err != nil {
+			return best, err
+		}
+		if m.lp.Check(best.X) == nil && m.lp.Gap(best) <= 1e-9 {
+			return m.breakTies(ctx, best)
+		}
+		m.complete(best.X)
 	}
 	if err := m.lp.Check(best.X); err != nil {
 		return best, fmt.Errorf("the plan failed its feasibility check: %w", err)
 	}
-	spread, err := m.breakTies(ctx, best)
-	if err != nil {
-		return best, err
-	}
-	if m.lp.Check(spread) == nil && m.lp.Objective(spread) <= (1+1e-9)*m.lp.Objective(best.X) {
-		best.X = spread
-	}
-	return best, nil
+	return m.breakTies(ctx, best)
 }

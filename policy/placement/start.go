@@ -45,7 +45,7 @@ func (m *model) start() []float64 {
 			first = last + 1
 		}
 	}
-	m.makeRoom(x, taken)
+	m.complete(x)
 	return x
 }
 
@@ -78,35 +78,76 @@ func (m *model) pooledIntake() (intake []float64, level float64) {
 	return intake, low
 }
 
-// makeRoom completes a placement: each vat deletes its lowest values for what
-// it has taken, nothing moves, and γ is the highest load.
-func (m *model) makeRoom(x, taken []float64) {
-	for i, v := range m.vats {
-		// Counting from the top keeps a small vat's digits when it is far over-full.
-		keep := v.usable - taken[i]
-		for k := len(v.pieces) - 1; k >= 0; k-- {
-			stays := max(min(v.pieces[k].bytes, keep), 0)
-			x[v.first+int32(k)] = v.pieces[k].bytes - stays
-			keep -= stays
+// complete makes x feasible with little change: it trims what is written to
+// every limit, deletes the lowest values where room is still missing, and sets
+// γ to the highest load.
+func (m *model) complete(x []float64) {
+	m.trimWrites(x)
+	left := slices.Clone(m.lp.Supplies)
+	for j, f := range m.flows {
+		if supply := m.lp.Columns[j].Supply; f.kind == unplaced || f.kind == kept {
+			x[j] = 0
+		} else if supply != lp.None {
+			left[supply] -= x[j]
 		}
 	}
-	if m.movement != nil {
-		left := slices.Clone(m.lp.Supplies)
-		for j, f := range m.flows {
-			switch supply := m.lp.Columns[j].Supply; f.kind {
-			case deleted:
-				left[supply] -= x[j]
-			case kept:
-				if left[supply] > 1e-14*m.lp.Supplies[supply] {
-					x[j] = left[supply]
-				}
+	slack, magnitude := m.lp.Slack(x)
+	for _, v := range m.vats {
+		missing := -slack[v.spaceRow]
+		for k := 0; k < len(v.pieces) && missing > rounding*magnitude[v.spaceRow]; k++ {
+			j := v.first + int32(k)
+			more := min(missing, v.pieces[k].bytes-x[j])
+			if supply := m.lp.Columns[j].Supply; supply != lp.None {
+				more = max(min(more, left[supply]), 0)
+				left[supply] -= more
 			}
+			x[j], missing = min(x[j]+more, v.pieces[k].bytes), missing-more
+		}
+	}
+	for j, f := range m.flows {
+		if supply := m.lp.Columns[j].Supply; (f.kind == unplaced || f.kind == kept) && left[supply] > rounding*m.lp.Supplies[supply] {
+			x[j] = left[supply]
 		}
 	}
 	if m.gamma != lp.None {
-		slack, _ := m.lp.Slack(x)
+		x[m.gamma] = 0
+		slack, magnitude := m.lp.Slack(x)
 		for _, t := range m.lp.Terms(m.gamma) {
-			x[m.gamma] = max(x[m.gamma], slack[t.Row]/t.Value)
+			if -slack[t.Row] > 100*rounding*magnitude[t.Row] {
+				x[m.gamma] = max(x[m.gamma], slack[t.Row]/t.Value)
+			}
+		}
+	}
+}
+
+// trimWrites scales down the placements and moves that exceed a limit, or a
+// vat's whole capacity.
+func (m *model) trimWrites(x []float64) {
+	limits, written := make([]float64, len(m.lp.Rows)), make([]float64, len(m.lp.Rows))
+	for i, r := range m.lp.Rows {
+		limits[i] = r.Limit
+	}
+	for _, v := range m.vats {
+		if limits[v.spaceRow] = v.usable; v.loadRow != lp.None {
+			limits[v.loadRow] = unbounded
+		}
+	}
+	for j, bytes := range x {
+		if bytes == 0 {
+			continue
+		}
+		for _, t := range m.lp.Terms(int32(j)) {
+			written[t.Row] += max(t.Value, 0) * bytes
+		}
+	}
+	for j, bytes := range x {
+		if bytes == 0 {
+			continue
+		}
+		for _, t := range m.lp.Terms(int32(j)) {
+			if t.Value > 0 && written[t.Row] > limits[t.Row] {
+				x[j] = min(x[j], bytes*(limits[t.Row]/written[t.Row]))
+			}
 		}
 	}
 }

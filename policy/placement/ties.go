@@ -20,7 +20,7 @@ const (
 // breakTies returns, of the points as good as the optimum best, one that moves
 // little, fills vats in proportion and spreads each class. A simplex method on
 // its own would put each class on one vat, and a burst with it.
-func (m *model) breakTies(ctx context.Context, best lp.Solution) ([]float64, error) {
+func (m *model) breakTies(ctx context.Context, best lp.Solution) (lp.Solution, error) {
 	face, columns := m.lp.Face(best)
 	x := make([]float64, len(columns), 2*len(columns))
 	for k, j := range columns {
@@ -58,7 +58,7 @@ func (m *model) breakTies(ctx context.Context, best lp.Solution) ([]float64, err
 	// Every point of the face is optimal, so stopping early only spreads less.
 	spread, err := face.Solve(ctx, x, 100_000+20*len(face.Rows))
 	if err != nil {
-		return nil, err
+		return best, err
 	}
 	result := slices.Clone(best.X)
 	for _, j := range columns {
@@ -67,7 +67,13 @@ func (m *model) breakTies(ctx context.Context, best lp.Solution) ([]float64, err
 	for k, j := range columns {
 		result[j] = min(result[j]+spread.X[k], m.lp.Columns[j].Upper)
 	}
-	return result, nil
+	if m.lp.Check(result) != nil {
+		m.complete(result)
+	}
+	if m.lp.Check(result) == nil && m.lp.Objective(result) <= (1+1e-8)*m.lp.Objective(best.X) {
+		best.X = result
+	} else { Rejected++ }
+	return best, nil
 }
 
 // tie is a supply of new bytes that has a choice of equally good vats: the
@@ -211,3 +217,5 @@ func (m *model) pools(columns []int32, ties []tie) []pool {
 	}
 	return slices.DeleteFunc(pools, func(p pool) bool { return p.amount == 0 })
 }
+
+var Rejected int
