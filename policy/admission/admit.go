@@ -115,14 +115,15 @@ func (d *device) refresh() {
 func (d *device) lowestBound(i int) float64 {
 	bound := d.paper.bound
 	for _, g := range d.guards {
-		bound = g.lowestBound(i, d.percentile, bound)
+		bound = max(bound, g.lowestBound(i, d.percentile, d.paper.bound))
 	}
 	return bound
 }
 
 func (d *device) holds(i int) bool {
 	bound := d.flows[i].bound
-	return bound == 0 || bound >= d.paper.bound && bound >= d.lowestBound(i)
+	breaks := func(g *guard) bool { return !g.holds(i, d.percentile, d.paper.bound) }
+	return bound == 0 || bound >= d.paper.bound && !slices.ContainsFunc(d.guards, breaks)
 }
 
 // firstBroken returns the flow with the tightest bound that does not hold, or

@@ -238,11 +238,12 @@ func BenchmarkAdmit(b *testing.B) {
 					w := randomWorkload(rand.New(rand.NewPCG(1, 1)), n, 0.3)
 					w.Streams = append(w.Streams, Stream{Name: "new", Rate: rate, ServiceMean: 0.005, Bound: 1})
 					start := time.Now()
-					d, err := Admit(w, "new")
-					best[n] = min(best[n], time.Since(start))
-					if err != nil || d.Admitted != (name == "admitted") {
-						b.Fatalf("%+v, %v", d, err)
+					for range 1000 / n { // equally long runs meet equal noise
+						if d, err := Admit(w, "new"); err != nil || d.Admitted != (name == "admitted") {
+							b.Fatalf("%+v, %v", d, err)
+						}
 					}
+					best[n] = min(best[n], time.Since(start)/time.Duration(1000/n))
 				}
 			}
 			b.ReportMetric(float64(best[1000])/float64(best[100]), "x-100-streams")

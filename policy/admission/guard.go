@@ -77,6 +77,23 @@ func (g *guard) mixSeenBy(k int) mix {
 // lowestBound returns the response time that flow k meets at the percentile,
 // or floor if that is longer. It is +Inf if the device is overloaded too often.
 func (g *guard) lowestBound(k int, percentile, floor float64) float64 {
+	return g.solve(k, percentile, floor, g.shapes[k].below)
+}
+
+// holds reports whether flow k's bound is at least its lowestBound. Most bounds
+// are loose enough to pass, with room for a coarser lattice, on Cantelli's
+// inequality for the flow's own service time, which is far quicker to compute.
+func (g *guard) holds(k int, percentile, floor float64) bool {
+	f := &g.flows[k]
+	cantelli := func(x float64) float64 {
+		over := max(x-f.mean, 0)
+		return over * over / (over*over + f.variance + 1e-4*f.mean*f.mean)
+	}
+	return 1.2*g.solve(k, percentile, max(floor, f.bound/2), cantelli) <= f.bound || g.lowestBound(k, percentile, floor) <= f.bound
+}
+
+// solve is lowestBound for the given distribution of the flow's own service time.
+func (g *guard) solve(k int, percentile, floor float64, servedWithin func(seconds float64) float64) float64 {
 	m := g.mixSeenBy(k)
 	slack := 1 - m.sure.load - m.maybe.load
 	if slack <= 0 || math.IsInf(floor, 1) {
@@ -100,7 +117,7 @@ func (g *guard) lowestBound(k int, percentile, floor float64) float64 {
 		wait := m.wait(levels, octave)
 		var served lattice // the chance that the flow's own service ends within so many steps
 		for n := 1; n < steps; n++ {
-			served[n] = g.shapes[k].below(float64(n) * step)
+			served[n] = servedWithin(float64(n) * step)
 			inTime := 0.0
 			for w := range n {
 				inTime += wait[w] * served[n-w]
