@@ -34,7 +34,7 @@ type AdmissionExperiment struct {
 // experiments, each configuration for the given number of requests.
 func AdmissionExperiments(seed uint64, requests int, progress func(done float64) error) ([]AdmissionExperiment, error) {
 	// The paper prints a mean service time of 0.15 s, at which its own test
-	// refuses its baseline. Its measured response times, and the overload that
+	// refuses its baseline. Its measured response times, and the refusal that
 	// it reports only at c = 2, fit a tenth of that. The baseline runs with both.
 	const service = 0.015
 	plans := []struct {

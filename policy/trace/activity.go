@@ -8,23 +8,29 @@ import (
 
 const (
 	// reorder is how many later requests of its source a request may come after.
-	reorder = 16384
-	// together is the span within which requests count towards a burst. It is
-	// of the order of a response time, and is also the shortest OFF phase.
-	together = 100 * time.Millisecond
+	reorder     = 16384
+	shortestOff = 100 * time.Millisecond
 	// shortestOn is the least mean length of fitted phases. The STU test takes
 	// phases to outlast responses; what is briefer is described as bursts.
 	shortestOn = 1.0
 )
+
+// windows are the spans within which requests may count as one burst. Which
+// one applies depends on the device: to a slow one, more requests come at once.
+var windows = [...]time.Duration{
+	2 * time.Millisecond, 7 * time.Millisecond, 25 * time.Millisecond, shortestOff,
+	400 * time.Millisecond, 1600 * time.Millisecond, 6400 * time.Millisecond,
+}
 
 // spell is a run of requests with no long silence in it.
 type spell struct{ from, to time.Duration }
 
 // activity records when one source was active, in bounded memory.
 type activity struct {
-	pending []time.Duration // not yet sorted
-	recent  []time.Duration // within together of the latest
-	pairs   float64         // of requests within together of each other
+	pending []time.Duration       // not yet sorted
+	recent  []time.Duration       // within the widest window of the latest
+	within  [len(windows)]int     // how many of those are within each window
+	pairs   [len(windows)]float64 // of requests within each window of each other
 	spells  []spell
 	gap     time.Duration // the silence that ends a spell
 }
@@ -44,13 +50,16 @@ func (a *activity) add(at time.Duration, maxSpells int) bool {
 func (a *activity) settle(n, maxSpells int) {
 	slices.Sort(a.pending)
 	for _, at := range a.pending[:n] {
-		for len(a.recent) > 0 && at-a.recent[0] > together {
-			a.recent = a.recent[1:]
+		for w, window := range windows {
+			// The cap bounds memory; only bursts on a device far too slow for the trace are missed.
+			for a.within[w] > 0 && (at-a.recent[len(a.recent)-a.within[w]] > window || a.within[w] > 1<<17) {
+				a.within[w]--
+			}
+			a.pairs[w] += float64(a.within[w])
+			a.within[w]++
 		}
-		a.pairs += float64(len(a.recent))
-		if len(a.recent) < 1<<20 { // more is far past the longest burst that admission takes
-			a.recent = append(a.recent, at)
-		}
+		a.recent = append(a.recent, at)
+		a.recent = a.recent[len(a.recent)-a.within[len(windows)-1]:]
 		a.spells = extend(a.spells, spell{at, at}, a.gap)
 	}
 	a.pending = slices.Delete(a.pending, 0, n)
@@ -84,29 +93,35 @@ func active(spells []spell) (seconds float64) {
 
 // burst is the mean size of the geometric bursts that would give as many close
 // pairs as were seen, beyond those that chance gives at this rate. An excess
-// that chance could explain is dropped.
-func (a *activity) burst(requests, rate float64) float64 {
-	chance := rate * together.Seconds()
-	excess := a.pairs/requests - chance
-	if excess <= 3*math.Sqrt(chance/requests) {
-		return 1
+// that chance could explain is dropped. The window widens until it is ten times
+// as long as a burst takes to serve, at so many seconds a request.
+func (a *activity) burst(requests, rate, service float64) float64 {
+	burst := 1.0
+	for w, window := range windows {
+		chance := rate * window.Seconds()
+		if excess := a.pairs[w]/requests - chance; excess > 3*burst*math.Sqrt(chance/requests) {
+			burst = max(burst, 1+excess)
+		}
+		if window.Seconds() >= 10*burst*service {
+			break
+		}
 	}
-	return min(1+excess, 1e4)
+	return min(burst, 1e4)
 }
 
 // phases returns the ON phases and the rate within them, or no phases for a
 // source that is always on. A silence ends a phase if a Poisson process of that
 // rate would hardly have left it. Rate and silence depend on each other, so
 // they are refined in turn, starting from the rate over the whole trace.
-func (a *activity) phases(requests, seconds float64) (on []spell, rate float64) {
+func (a *activity) phases(requests, seconds, service float64) (on []spell, rate float64) {
 	rate = requests / seconds
 	for range 30 {
-		burst := a.burst(requests, rate)
+		burst := a.burst(requests, rate, service)
 		// About one phase in fifty is then cut in two by chance.
 		gap := burst / rate * (4 + max(math.Log(requests/burst/float64(max(len(on), 1))), 0))
 		spells := join(a.spells, time.Duration(min(gap, seconds)*1e9))
 		n, busy := float64(len(spells)), active(spells)
-		if busy < shortestOn*n || seconds-busy < gap {
+		if busy < shortestOn*n || seconds-busy < max(gap, seconds/50) {
 			break
 		}
 		// A phase's first burst opens it, and so does not count towards its rate.

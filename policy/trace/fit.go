@@ -4,21 +4,28 @@ import (
 	"fmt"
 	"maps"
 	"math"
+	"math/rand/v2"
 	"slices"
 
 	"github.com/vatd-project/vatd/policy/admission"
 	"github.com/vatd-project/vatd/policy/device"
+	"github.com/vatd-project/vatd/policy/internal/queue"
 )
 
 const (
-	maxSources = 256
-	maxSpells  = 1 << 20 // over all sources
+	maxSources   = 256
+	maxSpells    = 1 << 20 // over all sources
+	maxResponses = 1 << 20
 )
 
 // Fitter fits one stream to each source of a trace. The zero value is ready.
 type Fitter struct {
 	totals  Totals
 	sources map[string]*source
+
+	responses queue.Responses // all those recorded, or an even sample of them
+	timed     int64
+	random    rand.PCG
 }
 
 type source struct {
@@ -37,7 +44,7 @@ func (f *Fitter) Add(r Request) error {
 		if f.sources == nil {
 			f.sources = map[string]*source{}
 		}
-		s = &source{activity: activity{gap: together}}
+		s = &source{activity: activity{gap: shortestOff}}
 		f.sources[r.Source] = s
 	}
 	if !s.add(r.At, maxSpells/len(f.sources)) {
@@ -46,6 +53,13 @@ func (f *Fitter) Add(r Request) error {
 	f.totals.add(r)
 	if s.sizes.add(float64(r.Size)); r.Read {
 		s.reads++
+	}
+	if r.Timed {
+		if f.timed++; f.timed <= maxResponses {
+			f.responses = append(f.responses, r.Response.Seconds())
+		} else if i := f.random.Uint64() % uint64(f.timed); i < maxResponses {
+			f.responses[i] = r.Response.Seconds()
+		}
 	}
 	return nil
 }
@@ -62,6 +76,9 @@ type Fit struct {
 	Totals
 	Streams []Stream // by name
 	Overlap []admission.Overlap
+	// Response is the 95th percentile of the response times that the trace
+	// recorded, in seconds, or NaN if it recorded none.
+	Response float64
 }
 
 // Fit ends the trace. The service times are those on the given device.
@@ -69,15 +86,16 @@ func (f *Fitter) Fit(model device.Model) (Fit, error) {
 	if err := f.totals.check(); err != nil {
 		return Fit{}, err
 	}
-	fit, seconds := Fit{Totals: f.totals}, f.totals.Duration().Seconds()
+	fit, seconds := Fit{Totals: f.totals, Response: f.responses.Percentile(0.95)}, f.totals.Duration().Seconds()
 	var phases [][]spell
 	for _, name := range slices.Sorted(maps.Keys(f.sources)) {
 		s := f.sources[name]
 		s.settle(len(s.pending), maxSpells)
-		on, rate := s.phases(s.sizes.count, seconds)
+		service := model.ServiceTime(s.sizes.mean)
+		on, rate := s.phases(s.sizes.count, seconds, service)
 		stream := admission.Stream{
-			Name: name, Rate: rate, Burst: s.burst(s.sizes.count, rate),
-			ServiceMean:     model.ServiceTime(s.sizes.mean),
+			Name: name, Rate: rate, Burst: s.burst(s.sizes.count, rate, service),
+			ServiceMean:     service,
 			ServiceVariance: s.sizes.variance() / (model.Bandwidth * model.Bandwidth),
 		}
 		if n := float64(len(on)); n > 0 {

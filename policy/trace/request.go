@@ -15,6 +15,9 @@ type Request struct {
 	Offset int64
 	Size   int64
 	Read   bool
+
+	Response time.Duration // as the trace recorded it, if Timed
+	Timed    bool
 }
 
 // Totals counts a trace's requests.

@@ -52,7 +52,8 @@ func TestFitRecoversPhasesAndOverlaps(t *testing.T) {
 	r := rand.New(rand.NewPCG(1, 1))
 	var requests []Request
 	const length = 4000
-	for at := 0.0; at < length; {
+	end := 0.0
+	for at := 0.0; at < length; end = at {
 		on, off := 5*r.ExpFloat64(), 3*r.ExpFloat64()
 		requests = send(r, requests, "a", at, at+on, 60, 1)
 		requests = send(r, requests, "b with a", at, at+on, 40, 1)
@@ -62,7 +63,7 @@ func TestFitRecoversPhasesAndOverlaps(t *testing.T) {
 	for at := 0.0; at < length; at += 19 {
 		requests = send(r, requests, "d apart", at, at+7, 30, 1)
 	}
-	requests = send(r, requests, "e steady", 0, length, 10, 1)
+	requests = send(r, requests, "e steady", 0, end, 10, 1)
 	got := fit(t, requests)
 	for i, want := range []admission.Stream{
 		{Rate: 60, On: 5, Off: 3}, {Rate: 40, On: 5, Off: 3}, {Rate: 50, On: 3, Off: 5}, {Rate: 30, On: 7, Off: 12}, {Rate: 10},
@@ -119,7 +120,7 @@ func TestOrderMattersOnlyPastTheWindow(t *testing.T) {
 }
 
 func TestSpellsStayWithinTheirLimit(t *testing.T) {
-	a := activity{gap: together}
+	a := activity{gap: shortestOff}
 	for i := range 5 * reorder {
 		a.add(time.Duration(i+i/1000*500)*time.Second, 200)
 	}
@@ -134,7 +135,11 @@ func TestObjectsSplitRequestsAtExtents(t *testing.T) {
 		100: {{"a", 0, 100, 0.2, 20, 100}, {"a", 1, 100, 0.1, 100, 0}, {"a", 2, 100, 0.1, 100, 0}, {"a", 3, 100, 0.1, 20, 0}, {"b", 0, 100, 0.1, 100, 0}},
 	} {
 		o := Objects{Extent: extent}
-		for _, r := range []Request{{seconds(10), "b", 0, 100, true}, {0, "a", 90, 230, false}, {seconds(4), "a", 0, 30, true}} {
+		for _, r := range []Request{
+			{At: seconds(10), Source: "b", Size: 100, Read: true},
+			{Source: "a", Offset: 90, Size: 230},
+			{At: seconds(4), Source: "a", Size: 30, Read: true},
+		} {
 			if err := o.Add(r); err != nil {
 				t.Fatal(err)
 			}
