@@ -1,0 +1,79 @@
+package capacity
+
+import (
+	"context"
+	"errors"
+	"math"
+	"slices"
+)
+
+// SweepPoint is what one budget buys. A plan is nil if the budget is too small for it.
+type SweepPoint struct {
+	Budget      float64
+	ExaPlan     *Plan
+	OneDevice   *Plan // the best system of a single type of device
+	HybridStore *Plan // the cheapest system at the lowest load factor that the budget allows
+}
+
+// Sweep runs Fastest, and the two baselines of ExaPlan's §V, for each budget,
+// from the smallest up. If none is enough, the error is a *ShortfallError.
+func (w *Workload) Sweep(ctx context.Context, budgets []float64, o Options) ([]SweepPoint, error) {
+	p, err := w.planner(o)
+	if err != nil {
+		return nil, err
+	}
+	var points []SweepPoint
+	var known []uint8 // carried along, so that more money is never slower
+	var shortfall error
+	for i, budget := range slices.Sorted(slices.Values(budgets)) {
+		if err := p.checkBudget(budget); err != nil {
+			return nil, err
+		}
+		plan, err := p.fastest(ctx, budget, known, func(f float64) { o.report((float64(i) + f) / float64(len(budgets))) })
+		point := SweepPoint{Budget: budget, ExaPlan: plan}
+		if _, short := errors.AsType[*ShortfallError](err); short {
+			shortfall = err
+		} else if err != nil {
+			return nil, err
+		} else {
+			known, point.OneDevice, point.HybridStore = plan.tierOf, p.oneDevice(budget), p.hybridStore(budget)
+		}
+		points = append(points, point)
+	}
+	if known == nil {
+		return nil, shortfall
+	}
+	return points, nil
+}
+
+func (p *problem) oneDevice(budget float64) *Plan {
+	var best *Plan
+	for k, d := range p.devices {
+		counts := make([]float64, len(p.devices))
+		counts[k] = math.Floor(budget * (1 + 1e-14) / d.Price)
+		if tiers := p.allOn(k); tiers != nil && counts[k] >= p.wholeNeed(k, &p.total) {
+			if plan := p.plan(tiers, counts, counts); best == nil || plan.MeanResponse < best.MeanResponse {
+				best = plan
+			}
+		}
+	}
+	return best
+}
+
+// hybridStore minimises cost under one load factor for all tiers (ExaPlan's
+// equation 19), and bisects for the lowest factor that the budget pays for.
+func (p *planner) hybridStore(budget float64) *Plan {
+	var best *Plan
+	tight := *p.problem
+	low, high := p.ceiling*1e-4, p.ceiling
+	for step := range 13 {
+		b := tight.buyer(nil)
+		if b.search(p.fine, budget); b.best.cost <= budget*(1+1e-14) {
+			best, high = b.plan(), tight.ceiling
+		} else if low = tight.ceiling; step == 0 {
+			return nil
+		}
+		tight.ceiling = math.Sqrt(low * high)
+	}
+	return best
+}
