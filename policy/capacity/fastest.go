@@ -71,7 +71,7 @@ func (p *planner) fastest(ctx context.Context, budget float64, known []uint8, pr
 		return nil, err
 	}
 	balanced := d.balance(p.fine.clusters, s.assign(x, p.fine.clusters))
-	candidates := [][]uint8{cheap.best.tiers, known}
+	candidates := [][]uint8{cheap.best.tiers, known, p.enumerate(d.whole)}
 	goal, reached := d.exact(p.sum(p.fine.clusters, balanced)), math.Inf(1)
 	if tiers := d.roundCounts(ctx, p.fine.clusters, balanced); tiers != nil {
 		candidates, reached = append(candidates, p.fine.expand(tiers)), d.whole(p.sum(p.fine.clusters, tiers))
@@ -110,15 +110,18 @@ func (p *problem) settle(candidates [][]uint8, objective func([]demand) float64,
 	slices.SortStableFunc(all, func(a, b scored) int { return cmp.Compare(a.value, b.value) })
 	best := all[0]
 	// Refining takes time by the group, and matters most for a short table.
-	for _, c := range all[:min(len(all), 1+2*relaxedClusters/len(p.groups))] {
+	for _, c := range all[:min(len(all), 1+relaxedClusters/len(p.groups))] {
 		for round := 0; round < 4 && c.value < overBudget; round++ {
 			tiers := slices.Clone(score(c.tiers).tiers)
+			if round == 0 && len(p.groups) <= 4*relaxedClusters {
+				tiers = p.fit(p.groups, tiers, counts())
+			}
 			p.improve(p.groups, tiers, 1e-3, p.onCounts(counts()))
 			before := c.value
 			if refined := score(tiers); refined.value < c.value {
 				c = refined
 			}
-			if c.value > before*(1-1e-3) {
+			if round > 0 && c.value > before*(1-1e-3) {
 				break
 			}
 		}
@@ -156,6 +159,6 @@ func (w *Workload) Arrange(ctx context.Context, counts []int64, o Options) (*Pla
 		return nil, err
 	}
 	fitted := p.fine.expand(p.fit(p.fine.clusters, s.assign(x, p.fine.clusters), owned))
-	tiers := p.settle([][]uint8{fitted, s.assign(x, p.groups), cheap.best.tiers}, objective, func() []float64 { return owned })
+	tiers := p.settle([][]uint8{fitted, s.assign(x, p.groups), cheap.best.tiers, p.enumerate(objective)}, objective, func() []float64 { return owned })
 	return p.plan(tiers, owned, owned), nil
 }

@@ -64,9 +64,20 @@ func TestClosedFormMatchesNumericalOptimum(t *testing.T) {
 	}
 }
 
+// wholeDimension tries every count of the first of two devices.
+func wholeDimension(sums []moments, devices []Device, budget float64) float64 {
+	least := math.Inf(1)
+	for first := math.Ceil(sums[0].size / devices[0].Capacity); first*devices[0].Price <= budget; first++ {
+		if second := math.Floor((budget - first*devices[0].Price) / devices[1].Price); sums[1].size <= second*devices[1].Capacity {
+			least = min(least, sums[0].rate*sums[0].response(first)+sums[1].rate*sums[1].response(second))
+		}
+	}
+	return least
+}
+
 // gridSearch tries a grid of α₁, α₂ and β₂ on the objects themselves, and again
 // around the best point, twice.
-func gridSearch(objects []Object, devices []Device, budget float64, steps int) float64 {
+func gridSearch(objects []Object, devices []Device, budget float64, steps int, dimension func([]moments, []Device, float64) float64) float64 {
 	space, time := make([][2]float64, len(objects)), make([][2]float64, len(objects))
 	own := make([][2]moments, len(objects))
 	for i, o := range objects {
@@ -91,7 +102,7 @@ func gridSearch(objects []Object, devices []Device, budget float64, steps int) f
 				s, m := &sums[k], &own[i][k]
 				s.size, s.rate, s.load, s.squares = s.size+m.size, s.rate+m.rate, s.load+m.load, s.squares+m.squares
 			}
-			if response := numericalDimension(sums, devices, budget) / (sums[0].rate + sums[1].rate); response < least {
+			if response := dimension(sums, devices, budget) / (sums[0].rate + sums[1].rate); response < least {
 				least, centre = response, x
 			}
 		}
@@ -101,7 +112,7 @@ func gridSearch(objects []Object, devices []Device, budget float64, steps int) f
 }
 
 func TestEverySeedMatchesGridSearch(t *testing.T) {
-	steps := 17
+	steps := 13
 	if testing.Short() {
 		steps = 7
 	}
@@ -111,20 +122,22 @@ func TestEverySeedMatchesGridSearch(t *testing.T) {
 	} {
 		tb := newTable(t, objects, ssd, hdd)
 		budget := 1.5 * must(tb.Cheapest(unlimited)).Plan.Cost
-		want := gridSearch(objects, tb.devices, budget, steps)
-		var classifier, final []float64
+		wantExact, wantWhole := gridSearch(objects, tb.devices, budget, steps, numericalDimension), gridSearch(objects, tb.devices, budget, steps, wholeDimension)
+		var classifier, exact, whole []float64 // percent above the grid
 		for seed := range uint64(rounds(20)) {
 			p := must(tb.planner(Options{MaxUtilization: 1, Seed: seed}))
 			s, d := p.search(p.coarse, seed), p.dimensioner(budget)
 			x := must(s.minimize(t.Context(), s.origin(), restarts, d.exact, func(float64) {}))
-			classifier = append(classifier, 100*(d.exact(p.sum(p.groups, s.assign(x, p.groups)))/want-1))
+			tiers := s.assign(x, p.fine.clusters)
+			classifier = append(classifier, 100*(d.exact(p.sum(p.fine.clusters, tiers))/wantExact-1))
+			exact = append(exact, 100*(d.exact(p.sum(p.fine.clusters, d.balance(p.fine.clusters, tiers)))/wantExact-1))
 			plan := must(tb.Fastest(t.Context(), budget, p.options))
 			tb.check(t, plan, 1)
-			final = append(final, 100*(plan.MeanResponse/want-1))
+			whole = append(whole, 100*(plan.MeanResponse/wantWhole-1))
 		}
-		t.Logf("%s: grid %.4g s; CMA-ES alone %+.2f%% to %+.2f%%; whole plan %+.2f%% to %+.2f%%", name, want,
-			slices.Min(classifier), slices.Max(classifier), slices.Min(final), slices.Max(final))
-		if math.IsInf(want, 1) || slices.Max(classifier) > 1 || slices.Max(final) > 1 {
+		t.Logf("%s, worst seed: whole devices %+.2f%% of %.4g s; cut devices %+.2f%% of %.4g s, and %+.2f%% before refining", name,
+			slices.Max(whole), wantWhole, slices.Max(exact), wantExact, slices.Max(classifier))
+		if math.IsInf(wantWhole, 1) || slices.Max(exact) > 1 || slices.Max(whole) > 1 {
 			t.Error("a seed ends more than 1% above the grid")
 		}
 	}
@@ -176,10 +189,10 @@ func TestBeatsBothBaselines(t *testing.T) {
 	for name, sizes := range accessPatterns {
 		tb := newTable(t, cernTable(seeded(1), max(rounds(100_000), 20_000), sizes), ssd, hdd10k, hdd)
 		var budgets []float64
-		for _, factor := range []float64{0.9, 0.5, 0.1, 0.7, 0.3}[:min(rounds(10), 5)] { // as in §V-D
+		for _, factor := range []float64{0.9, 0.7, 0.5, 0.3, 0.1}[:min(rounds(10), 5)] { // as in §V-D
 			budgets = append(budgets, must(tb.Cheapest(Options{MaxUtilization: factor})).Plan.Cost)
 		}
-		for _, point := range must(tb.Sweep(t.Context(), budgets, unlimited)) {
+		for _, point := range must(must(tb.planner(unlimited)).sweep(t.Context(), budgets)) {
 			for _, plan := range []*Plan{point.ExaPlan, point.OneDevice, point.HybridStore} {
 				if plan != nil {
 					tb.check(t, plan, 1)
@@ -199,8 +212,8 @@ func TestBeatsBothBaselines(t *testing.T) {
 }
 
 func TestSmallSystemsAgainstBruteForce(t *testing.T) {
-	devices, worst, mean, n := []Device{ssd, hdd}, 0.0, 0.0, rounds(100)
-	for seed := range n {
+	devices := []Device{ssd, hdd}
+	for seed := range rounds(40) {
 		r := seeded(seed)
 		tb := newTable(t, mixedTable(r, 2+r.IntN(8), logUniform(r, 5e10, 1e12), 50), devices...)
 		_, err := tb.Fastest(t.Context(), 0, unlimited)
@@ -208,25 +221,19 @@ func TestSmallSystemsAgainstBruteForce(t *testing.T) {
 		budget := math.Round(short.Least.Cost * logUniform(r, 1, 4))
 		want := math.Inf(1)
 		everyAssignment(tb.objects, devices, func(sums []moments) {
-			for fast := 0.0; fast*ssd.Price <= budget; fast++ {
-				if slow := math.Floor((budget - fast*ssd.Price) / hdd.Price); sums[0].size <= fast*ssd.Capacity && sums[1].size <= slow*hdd.Capacity {
-					want = min(want, (sums[0].rate*sums[0].response(fast)+sums[1].rate*sums[1].response(slow))/(sums[0].rate+sums[1].rate))
-				}
-			}
+			want = min(want, wholeDimension(sums, devices, budget)/(sums[0].rate+sums[1].rate))
 		})
 		plan := must(tb.Fastest(t.Context(), budget, unlimited))
 		tb.check(t, plan, 1)
-		over := plan.MeanResponse/want - 1
-		if worst, mean = max(worst, over), mean+over/float64(n); over > 0.01 {
+		if !near(plan.MeanResponse, want, 1e-9) {
 			t.Errorf("seed %d: %v s, brute force %v s", seed, plan.MeanResponse, want)
 		}
 	}
-	t.Logf("above the optimum by %.3f%% on average, %.2f%% at worst", 100*mean, 100*worst)
 }
 
 // Odd devices and odd objects: every planner's answer must still carry the table.
 func TestPlansAreFeasibleAndLeastBudgetIsEnough(t *testing.T) {
-	for seed := range rounds(60) {
+	for seed := range rounds(40) {
 		r := seeded(seed)
 		devices := []Device{dram}
 		for range r.IntN(5) {

@@ -59,21 +59,29 @@ func (p *problem) onCounts(counts []float64) func([]demand) float64 {
 // fit adapts an assignment to whole counts, under a fine for overflow that
 // rises until there is none.
 func (p *problem) fit(groups []group, start []uint8, counts []float64) []uint8 {
-	tiers, money, fine := slices.Clone(start), p.price(counts), 0.0
+	tiers, money := slices.Clone(start), p.price(counts)
+	var square, linear float64
 	fined := func(sums []demand) float64 {
 		present, over := 0.0, 0.0
 		for k := range sums {
 			q := sums[k].queue(p.devices[k].Model)
 			present += q.present(max(counts[k], 1.001*q.load))
 			if excess := (p.need(k, &sums[k]) - counts[k]) * p.devices[k].Price / money; excess > 0 {
-				over += excess * excess
+				over += excess * (square*excess + linear)
 			}
 		}
-		return present * (1 + fine*over)
+		return present * (1 + over)
 	}
-	for fine = 30; fine < 1e7; fine *= 8 {
+	// The square lets clusters change places. The linear fine then drives out
+	// those that gain least, until the rest fit.
+	for square = 30; linear < 1e3; {
 		if p.improve(groups, tiers, 1e-3, fined); p.overflow(p.sum(groups, tiers), counts) == 0 {
 			return tiers
+		}
+		if square < 1e4 {
+			square *= 4
+		} else {
+			linear = max(2*linear, 0.1)
 		}
 	}
 	p.improve(groups, tiers, 1e-3, p.onCounts(counts))
@@ -147,4 +155,22 @@ func (r *rounder) try(counts []float64, rest int) {
 	if response := r.onCounts(counts)(r.sum(r.clusters, tiers)); response < r.response {
 		r.tiers, r.counts, r.response = tiers, counts, response
 	}
+}
+
+// enumerate returns the best of all assignments, or nil if there are too many.
+func (p *problem) enumerate(objective func([]demand) float64) []uint8 {
+	if math.Pow(float64(max(len(p.devices), 2)), float64(len(p.groups))) > 1<<16 {
+		return nil
+	}
+	var best []uint8
+	least := math.Inf(1)
+	p.walk(func(tiers []uint8, sums []demand, complete bool) bool {
+		if complete {
+			if value := objective(sums); value < least {
+				best, least = slices.Clone(tiers), value
+			}
+		}
+		return true
+	})
+	return best
 }

@@ -2,12 +2,11 @@ package capacity
 
 import (
 	"context"
-	"errors"
 	"math"
 	"slices"
 )
 
-// SweepPoint is what one budget buys. A plan is nil if the budget is too small for it.
+// SweepPoint is what one budget buys. A baseline is nil if the budget is too small for it.
 type SweepPoint struct {
 	Budget      float64
 	ExaPlan     *Plan
@@ -15,33 +14,38 @@ type SweepPoint struct {
 	HybridStore *Plan // the cheapest system at the lowest load factor that the budget allows
 }
 
-// Sweep runs Fastest, and the two baselines of ExaPlan's §V, for each budget,
-// from the smallest up. If none is enough, the error is a *ShortfallError.
-func (w *Workload) Sweep(ctx context.Context, budgets []float64, o Options) ([]SweepPoint, error) {
+// Sweep runs Fastest, and the two baselines of ExaPlan's §V, for budgets that
+// rise in equal ratios from the least that will do. The last is the given one.
+func (w *Workload) Sweep(ctx context.Context, budget float64, steps int, o Options) ([]SweepPoint, error) {
 	p, err := w.planner(o)
 	if err != nil {
 		return nil, err
 	}
+	if err := p.checkBudget(budget); err != nil {
+		return nil, err
+	}
+	cheap := p.buyer(nil)
+	cheap.search(p.fine, math.Inf(-1))
+	least := cheap.best.cost
+	var budgets []float64
+	for i := 1; i < steps; i++ {
+		if b := math.Ceil(least * math.Pow(budget/least, float64(i)/float64(steps))); least <= b && b < budget {
+			budgets = append(budgets, b)
+		}
+	}
+	return p.sweep(ctx, append(slices.Compact(budgets), budget))
+}
+
+func (p *planner) sweep(ctx context.Context, budgets []float64) ([]SweepPoint, error) {
 	var points []SweepPoint
 	var known []uint8 // carried along, so that more money is never slower
-	var shortfall error
-	for i, budget := range slices.Sorted(slices.Values(budgets)) {
-		if err := p.checkBudget(budget); err != nil {
+	for i, budget := range budgets {
+		plan, err := p.fastest(ctx, budget, known, func(f float64) { p.options.report((float64(i) + f) / float64(len(budgets))) })
+		if err != nil {
 			return nil, err
 		}
-		plan, err := p.fastest(ctx, budget, known, func(f float64) { o.report((float64(i) + f) / float64(len(budgets))) })
-		point := SweepPoint{Budget: budget, ExaPlan: plan}
-		if _, short := errors.AsType[*ShortfallError](err); short {
-			shortfall = err
-		} else if err != nil {
-			return nil, err
-		} else {
-			known, point.OneDevice, point.HybridStore = plan.tierOf, p.oneDevice(budget), p.hybridStore(budget)
-		}
-		points = append(points, point)
-	}
-	if known == nil {
-		return nil, shortfall
+		known = plan.tierOf
+		points = append(points, SweepPoint{budget, plan, p.oneDevice(budget), p.hybridStore(budget)})
 	}
 	return points, nil
 }

@@ -177,28 +177,39 @@ func (p *problem) overflow(sums []demand, counts []float64) float64 {
 // exhaust tries every assignment of a short table, where single objects are too
 // large for rounding to work well.
 func (b *buyer) exhaust() {
-	order := make([]int, len(b.groups))
-	for i := range order {
-		order[i] = i
-	}
-	b.byWeight(order)
-	tiers, sums, nodes := make([]uint8, len(order)), make([]demand, len(b.devices)), 0
-	var descend func(depth int)
-	descend = func(depth int) {
+	nodes := 0
+	b.walk(func(tiers []uint8, sums []demand, complete bool) bool {
 		u := purchase{exactCost: b.exactCost(sums)}
 		for k := range sums {
 			u.cost += max(b.owned[k], b.wholeNeed(k, &sums[k])) * b.devices[k].Price
 		}
 		if nodes++; nodes > exhaustiveNodes || !u.cheaper(b.best) {
-			return
+			return false
 		}
-		if depth == len(order) {
+		if complete {
 			b.offer(slices.Clone(tiers))
+		}
+		return true
+	})
+}
+
+// walk assigns the groups in every way, the largest first. It shows each partial
+// assignment to visit, and goes deeper only if that returns true.
+func (p *problem) walk(visit func(tiers []uint8, sums []demand, complete bool) bool) {
+	order := make([]int, len(p.groups))
+	for i := range order {
+		order[i] = i
+	}
+	p.byWeight(order)
+	tiers, sums := make([]uint8, len(order)), make([]demand, len(p.devices))
+	var descend func(depth int)
+	descend = func(depth int) {
+		if complete := depth == len(order); !visit(tiers, sums, complete) || complete {
 			return
 		}
-		g := &b.groups[order[depth]]
+		g := &p.groups[order[depth]]
 		for k, was := range sums {
-			if !b.barred(g).has(k) {
+			if !p.barred(g).has(k) {
 				sums[k].add(&g.demand)
 				tiers[order[depth]] = uint8(k)
 				descend(depth + 1)

@@ -158,3 +158,13 @@ func FuzzReader(f *testing.F) {
 		}
 	})
 }
+
+func TestAppendText(t *testing.T) {
+	for text, want := range map[string]string{
+		"a b": "a b", "=1+1": "'=1+1", " @x": "' @x", `-"a",b`: `"'-""a"",b"`, "#1": `"#1"`, "a;=b": `"a;=b"`, "": "",
+	} {
+		if got := string(AppendText(nil, []byte(text))); got != want {
+			t.Errorf("%q: got %s, want %s", text, got, want)
+		}
+	}
+}
