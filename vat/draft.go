@@ -1,0 +1,197 @@
+package vat
+
+import (
+	"crypto/rand"
+	"errors"
+	"io/fs"
+	"os"
+
+	"golang.org/x/sys/unix"
+)
+
+const draftDir = ownDir + "/tmp"
+
+// writeBehind is how much is written before the kernel is asked to start on it,
+// so that the final sync has little left to do.
+const writeBehind = 8 << 20
+
+// A Draft is a file being written. Nobody sees it until Publish.
+type Draft struct {
+	vat              *Vat
+	file             *os.File
+	name             string // in draftDir; "" once it is gone from there
+	written, started int64
+}
+
+// Owner is who a new directory belongs to. An id of -1 is left as it comes.
+type Owner struct {
+	UID, GID int
+	Mode     fs.FileMode
+}
+
+// Create starts a draft. End it with Discard, whether or not it is published.
+func (v *Vat) Create() (*Draft, error) {
+	if err := v.MakeDir(draftDir, nil); err != nil {
+		return nil, err
+	}
+	dir, err := v.dir(draftDir)
+	if err != nil {
+		return nil, v.fail("create a file in", draftDir, err)
+	}
+	name := rand.Text()
+	fd, err := openat(dir, name, unix.O_RDWR|unix.O_CREAT|unix.O_EXCL, 0o600)
+	if err != nil {
+		return nil, v.fail("create a file in", draftDir, err)
+	}
+	// The lock tells Sweep that the draft's writer is alive.
+	_ = unix.Flock(fd, unix.LOCK_EX|unix.LOCK_NB)
+	return &Draft{vat: v, file: os.NewFile(uintptr(fd), v.path+"/"+draftDir+"/"+name), name: name}, nil
+}
+
+// File is the draft's open file, for setting its owner, mode and the like.
+func (d *Draft) File() *os.File { return d.file }
+
+func (d *Draft) Write(p []byte) (int, error) {
+	n, err := d.file.Write(p)
+	if d.written += int64(n); d.written-d.started >= writeBehind {
+		// Only a hint: Publish's sync reports what goes wrong.
+		_ = unix.SyncFileRange(int(d.file.Fd()), d.started, d.written-d.started, unix.SYNC_FILE_RANGE_WRITE)
+		d.started = d.written
+	}
+	return n, err
+}
+
+// Publish gives the draft its name, and returns once that would survive a power
+// cut. Without replace it fails with fs.ErrExist if the name is taken. New
+// directories on the way go to owner, if there is one.
+func (d *Draft) Publish(path string, replace bool, owner *Owner) error {
+	v := d.vat
+	// Data before name: otherwise a crash could leave the name on a partial file.
+	if err := d.file.Sync(); err != nil {
+		return err
+	}
+	v.Forget()
+	drafts, err := v.dir(draftDir)
+	if err == nil {
+		drafts, err = unix.FcntlInt(uintptr(drafts), unix.F_DUPFD_CLOEXEC, 0)
+	}
+	if err != nil {
+		return v.fail("publish", path, err)
+	}
+	defer func() { _ = unix.Close(drafts) }()
+	dir, name := Split(path)
+	var to int
+	// A directory that was just made may be pruned before the file is in it.
+	for range 5 {
+		v.Forget()
+		if err = v.MakeDir(dir, owner); err == nil {
+			if to, err = v.dir(dir); err == nil {
+				err = rename(drafts, d.name, to, name, replace)
+			}
+			err = v.fail("publish", path, err)
+		}
+		if !errors.Is(err, fs.ErrNotExist) {
+			break
+		}
+	}
+	if err != nil {
+		return err
+	}
+	d.name = ""
+	// Every directory up to the root: another writer may have made one and not yet synced it.
+	return v.SyncDirs(dir)
+}
+
+func rename(fromDir int, from string, toDir int, to string, replace bool) error {
+	if replace {
+		return unix.Renameat(fromDir, from, toDir, to)
+	}
+	err := unix.Renameat2(fromDir, from, toDir, to, unix.RENAME_NOREPLACE)
+	if errors.Is(err, unix.EINVAL) || errors.Is(err, unix.ENOSYS) { // NFS, and FUSE mostly
+		if err = unix.Linkat(fromDir, from, toDir, to, 0); err == nil {
+			_ = unix.Unlinkat(fromDir, from, 0) // or else Sweep does
+		}
+	}
+	return err
+}
+
+// SyncDirs makes the entries of dir and of all its parents durable.
+func (v *Vat) SyncDirs(dir string) error {
+	for ; ; dir, _ = Split(dir) {
+		fd, err := v.dir(dir)
+		if err == nil {
+			err = again(func() error { return unix.Fsync(fd) })
+		}
+		// Some file systems cannot sync a directory, and say so with EINVAL.
+		if err != nil && !errors.Is(err, unix.EINVAL) {
+			return v.fail("sync", dir, err)
+		} else if dir == "" {
+			return nil
+		}
+	}
+}
+
+// Discard closes the draft, and removes it unless it was published.
+func (d *Draft) Discard() {
+	if d.name != "" {
+		if dir, err := d.vat.dir(draftDir); err == nil {
+			_ = unix.Unlinkat(dir, d.name, 0) // or else Sweep does
+		}
+		d.name = ""
+	}
+	_ = d.file.Close() // what was published has been synced
+}
+
+// MakeDir makes a directory and its parents. New ones go to owner, if there is one.
+func (v *Vat) MakeDir(dir string, owner *Owner) error {
+	if _, err := v.dir(dir); !errors.Is(err, fs.ErrNotExist) {
+		return v.fail("open", dir, err)
+	}
+	above, _ := Split(dir)
+	if err := v.MakeDir(above, owner); err != nil {
+		return err
+	}
+	parent, name, err := v.parent(dir)
+	if err != nil {
+		return v.fail("make directory", dir, err)
+	}
+	made := unix.Mkdirat(parent, name, 0o777)
+	if made != nil && !errors.Is(made, fs.ErrExist) {
+		return v.fail("make directory", dir, made)
+	}
+	fd, err := v.dir(dir)
+	if made != nil && errors.Is(err, fs.ErrNotExist) {
+		err = unix.ENOTDIR // a file, a link or a mount is in the way
+	}
+	if err == nil && made == nil && owner != nil {
+		mode := uint32(owner.Mode.Perm())
+		if owner.Mode&fs.ModeSetgid != 0 {
+			mode |= unix.S_ISGID
+		}
+		if err = unix.Fchown(fd, owner.UID, owner.GID); err == nil {
+			err = unix.Fchmod(fd, mode)
+		}
+	}
+	return v.fail("make directory", dir, err)
+}
+
+// Sweep removes the drafts that a crash left behind.
+func (v *Vat) Sweep() error {
+	l, err := v.list(draftDir)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil
+	}
+	for _, name := range l.Files {
+		dir, _ := v.dir(draftDir) // list has opened it
+		fd, openErr := openat(dir, name, readFlags, 0)
+		if openErr != nil || !errors.Is(unix.Flock(fd, unix.LOCK_SH|unix.LOCK_NB), unix.EWOULDBLOCK) {
+			if failed := unix.Unlinkat(dir, name, 0); !errors.Is(failed, fs.ErrNotExist) {
+				err = errors.Join(err, failed)
+			}
+		}
+		if openErr == nil {
+			_ = unix.Close(fd)
+		}
+	}
+	return v.fail("sweep", draftDir, err)
+}

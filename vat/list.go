@@ -1,0 +1,155 @@
+package vat
+
+import (
+	"bytes"
+	"encoding/binary"
+	"errors"
+	"io/fs"
+	"os"
+	"slices"
+	"strings"
+	"sync"
+
+	"golang.org/x/sys/unix"
+)
+
+// Info describes a regular file or a directory. Times are Unix nanoseconds.
+type Info struct {
+	Dir      bool
+	Locked   bool // immutable or append-only
+	Links    uint32
+	Inode    uint64
+	Size     int64
+	Bytes    int64 // allocated
+	Modified int64
+	Changed  int64
+	Born     int64 // 0 where the file system does not say
+}
+
+// nanos keeps dates that an int64 cannot hold from wrapping round.
+func nanos(t unix.StatxTimestamp) int64 {
+	const limit = 9e9
+	return min(max(t.Sec, -limit), limit)*1e9 + int64(t.Nsec)
+}
+
+func (v *Vat) statAt(dir int, name string) (Info, error) {
+	var st unix.Statx_t
+	if err := statx(dir, name, &st); err != nil {
+		return Info{}, err
+	}
+	kind := st.Mode & unix.S_IFMT
+	isRoot := dir == v.root() && name == "" // which may well be a mount
+	if kind != unix.S_IFREG && kind != unix.S_IFDIR || !isRoot && v.foreign(&st) {
+		return Info{}, unix.ENOENT
+	}
+	info := Info{
+		Dir:    kind == unix.S_IFDIR,
+		Locked: st.Attributes&(unix.STATX_ATTR_IMMUTABLE|unix.STATX_ATTR_APPEND) != 0,
+		Links:  st.Nlink, Inode: st.Ino, Size: int64(st.Size), Bytes: int64(st.Blocks) * 512,
+		Modified: nanos(st.Mtime), Changed: nanos(st.Ctime),
+	}
+	if st.Mask&unix.STATX_BTIME != 0 {
+		info.Born = nanos(st.Btime)
+	}
+	return info, nil
+}
+
+// Stat describes the file or directory at path. Anything else, such as a
+// symbolic link, a FIFO or a nested mount, gives fs.ErrNotExist.
+func (v *Vat) Stat(path string) (Info, error) {
+	dir, name, err := v.parent(path)
+	if err != nil {
+		return Info{}, v.fail("stat", path, err)
+	}
+	info, err := v.statAt(dir, name)
+	return info, v.fail("stat", path, err)
+}
+
+// OpenFile opens a regular file for reading.
+func (v *Vat) OpenFile(path string) (*os.File, error) {
+	dir, name, err := v.parent(path)
+	if err != nil {
+		return nil, v.fail("open", path, err)
+	}
+	// Look first: merely opening a device or a FIFO can have effects.
+	if info, err := v.statAt(dir, name); err != nil {
+		return nil, v.fail("open", path, err)
+	} else if info.Dir {
+		return nil, v.fail("open", path, unix.ENOENT)
+	}
+	fd, err := openat(dir, name, readFlags, 0)
+	if err != nil {
+		return nil, v.fail("open", path, err)
+	}
+	if _, err := v.statAt(fd, ""); err != nil {
+		_ = unix.Close(fd)
+		return nil, v.fail("open", path, err)
+	}
+	return os.NewFile(uintptr(fd), v.path+"/"+path), nil
+}
+
+const readFlags = unix.O_RDONLY | unix.O_NOFOLLOW | unix.O_NONBLOCK | unix.O_NOCTTY
+
+// A Listing is the contents of a directory, sorted by name.
+type Listing struct {
+	Info        Info
+	Files, Dirs []string
+}
+
+var direntBuffers = sync.Pool{New: func() any { return new([64 << 10]byte) }}
+
+// List reads a directory. It leaves out vatd's own, and lost+found.
+func (v *Vat) List(dir string) (Listing, error) {
+	l, err := v.list(dir)
+	if dir == "" {
+		l.Dirs = slices.DeleteFunc(l.Dirs, notData)
+	}
+	slices.Sort(l.Files)
+	slices.Sort(l.Dirs)
+	return l, v.fail("list", dir, err)
+}
+
+func notData(path string) bool { return Within(path, ownDir) || Within(path, "lost+found") }
+
+// list reads raw directory entries: os.File.ReadDir costs three allocations a
+// name, and looks up by path where the file system gives no type.
+func (v *Vat) list(dir string) (l Listing, err error) {
+	fd, err := v.dir(dir)
+	if err != nil {
+		return l, err
+	}
+	if l.Info, err = v.statAt(fd, ""); err != nil {
+		return l, err
+	}
+	if _, err := unix.Seek(fd, 0, 0); err != nil {
+		return l, err
+	}
+	buf := direntBuffers.Get().(*[64 << 10]byte)
+	defer direntBuffers.Put(buf)
+	for {
+		var n int
+		if err := again(func() (err error) { n, err = unix.Getdents(fd, buf[:]); return err }); err != nil || n == 0 {
+			return l, err
+		}
+		var names strings.Builder // the names of one read share its memory
+		names.Grow(n / 2)
+		for rest := buf[:n]; len(rest) > 0; rest = rest[binary.NativeEndian.Uint16(rest[16:]):] {
+			kind, raw := rest[18], rest[19:] // struct linux_dirent64
+			start := names.Len()
+			names.Write(raw[:bytes.IndexByte(raw, 0)])
+			name := names.String()[start:]
+			if kind == unix.DT_UNKNOWN && plainName(name) {
+				if info, err := v.statAt(fd, name); info.Dir {
+					kind = unix.DT_DIR
+				} else if !errors.Is(err, fs.ErrNotExist) {
+					kind = unix.DT_REG
+				}
+			}
+			if kind == unix.DT_REG {
+				l.Files = append(l.Files, name)
+			} else if kind == unix.DT_DIR && plainName(name) {
+				l.Dirs = append(l.Dirs, name)
+			}
+		}
+	}
+}

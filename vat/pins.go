@@ -1,0 +1,61 @@
+package vat
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"net/url"
+	"time"
+)
+
+const pinsFile = "pins"
+
+// A Pin is what an admin said of a file or directory, which no scan could find
+// out again: a hold, a class, or both.
+type Pin struct {
+	Path string `json:"path"` // percent-encoded in the file, since JSON cannot carry every name
+	// Inode and Born recognise the file after a rename.
+	Inode uint64 `json:"inode"`
+	Born  int64  `json:"born,omitempty"`
+	Hold  *Hold  `json:"hold,omitempty"`
+	Class string `json:"class,omitempty"`
+}
+
+// A Hold keeps files from being deleted.
+type Hold struct {
+	Since  time.Time `json:"since"`
+	Until  time.Time `json:"until,omitzero"`
+	Reason string    `json:"reason,omitempty"`
+	UID    uint32    `json:"uid"`
+}
+
+type pinList struct {
+	Format int   `json:"format"`
+	Pins   []Pin `json:"pins"`
+}
+
+// Pins reads the vat's pins.
+func (v *Vat) Pins() ([]Pin, error) {
+	list, err := readOwn[pinList](v, pinsFile)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil, nil
+	} else if err != nil {
+		return nil, err
+	}
+	for i, pin := range list.Pins {
+		if list.Pins[i].Path, err = url.PathUnescape(pin.Path); err != nil {
+			return nil, fmt.Errorf("%s/%s/%s is damaged; mend or remove the pin of %q", v.path, ownDir, pinsFile, pin.Path)
+		}
+	}
+	return list.Pins, nil
+}
+
+// SetPins replaces the vat's pins, durably.
+func (v *Vat) SetPins(pins []Pin) error {
+	list := pinList{format, make([]Pin, len(pins))}
+	for i, pin := range pins {
+		pin.Path = (&url.URL{Path: pin.Path}).EscapedPath()
+		list.Pins[i] = pin
+	}
+	return writeOwn(v, pinsFile, list)
+}

@@ -1,0 +1,194 @@
+// Package vat does the file system work on one vat: its marker, listing,
+// watching, free space, safe writing and safe unlinking. It decides nothing.
+//
+// Every path is relative to the vat and is resolved one component at a time,
+// through no symbolic link and onto no other mount. That is stricter than
+// os.Root, which follows links that stay inside and crosses mounts; either would
+// let one file be deleted under another's name.
+package vat
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"strings"
+
+	"golang.org/x/sys/unix"
+)
+
+// ownDir holds the marker and vatd's other files. It is not part of the data.
+const ownDir = ".vatd"
+
+const dirFlags = unix.O_RDONLY | unix.O_DIRECTORY | unix.O_NOFOLLOW | unix.O_CLOEXEC
+
+// A Vat is an open directory whose marker has been checked. It keeps the disk
+// from being unmounted, so hold it for one piece of work only. It is for one
+// goroutine; Clone makes another.
+type Vat struct {
+	path   string
+	id     string
+	device uint64
+	// dirs are the open directories from the root down to the one used last.
+	dirs []openDir
+}
+
+type openDir struct {
+	path string
+	fd   int
+}
+
+// Open opens the vat at path, if it carries the marker of the vat with that name.
+func Open(path, name string) (*Vat, error) {
+	v, err := openRoot(path)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil, fmt.Errorf("%w: %s does not exist; mount the disk, or run 'vatd init' if the vat is new", ErrUnmarked, path)
+	} else if err != nil {
+		return nil, err
+	}
+	if v.id, err = v.readMarker(name); err != nil {
+		v.Close()
+		return nil, err
+	}
+	return v, nil
+}
+
+// Survey opens a directory that need not be marked, to be read only.
+func Survey(path string) (*Vat, error) { return openRoot(path) }
+
+func openRoot(path string) (*Vat, error) {
+	fd, err := openat(unix.AT_FDCWD, path, dirFlags&^unix.O_NOFOLLOW, 0)
+	if err != nil {
+		return nil, &fs.PathError{Op: "open", Path: path, Err: err}
+	}
+	v := &Vat{path: path, dirs: []openDir{{"", fd}}}
+	var st unix.Statx_t
+	if err := statx(fd, "", &st); err != nil {
+		v.Close()
+		return nil, v.fail("stat", "", err)
+	}
+	v.device = unix.Mkdev(st.Dev_major, st.Dev_minor)
+	return v, nil
+}
+
+// Clone opens the same directory again.
+func (v *Vat) Clone() (*Vat, error) {
+	fd, err := openat(v.root(), ".", dirFlags, 0)
+	if err != nil {
+		return nil, v.fail("open", "", err)
+	}
+	return &Vat{path: v.path, id: v.id, device: v.device, dirs: []openDir{{"", fd}}}, nil
+}
+
+// Close lets go of the vat.
+func (v *Vat) Close() { v.keepDirs(0) }
+
+// Forget drops the open directories, so that the next use finds them anew and
+// does not follow one that has been renamed.
+func (v *Vat) Forget() { v.keepDirs(1) }
+
+// ID is the random identity in the marker.
+func (v *Vat) ID() string { return v.id }
+
+// Device is the number of the file system's device.
+func (v *Vat) Device() uint64 { return v.device }
+
+func (v *Vat) root() int { return v.dirs[0].fd }
+
+func (v *Vat) keepDirs(n int) {
+	for _, d := range v.dirs[min(n, len(v.dirs)):] {
+		_ = unix.Close(d.fd) // nothing was written through it
+	}
+	v.dirs = v.dirs[:min(n, len(v.dirs))]
+}
+
+// maxOpenDirs keeps a very deep tree from using up descriptors.
+const maxOpenDirs = 32
+
+// dir opens a directory. The descriptor is good until the next call. Whatever
+// is not a plain directory of this file system does not exist.
+func (v *Vat) dir(path string) (int, error) {
+	depth := len(v.dirs)
+	for depth > 1 && !Within(path, v.dirs[depth-1].path) {
+		depth--
+	}
+	v.keepDirs(depth)
+	for at := v.dirs[depth-1]; at.path != path; at = v.dirs[len(v.dirs)-1] {
+		rest := strings.TrimPrefix(path[len(at.path):], "/")
+		name, _, _ := strings.Cut(rest, "/")
+		fd, err := v.child(at.fd, name)
+		if err != nil {
+			return -1, err
+		}
+		v.keepDirs(maxOpenDirs - 1)
+		v.dirs = append(v.dirs, openDir{path[:len(path)-len(rest)+len(name)], fd})
+	}
+	return v.dirs[len(v.dirs)-1].fd, nil
+}
+
+func (v *Vat) child(parent int, name string) (int, error) {
+	if !plainName(name) {
+		return -1, unix.ENOENT
+	}
+	fd, err := openat(parent, name, dirFlags, 0)
+	if errors.Is(err, unix.ENOTDIR) || errors.Is(err, unix.ELOOP) {
+		return -1, unix.ENOENT
+	} else if err != nil {
+		return -1, err
+	}
+	var st unix.Statx_t
+	if err = statx(fd, "", &st); err == nil && v.foreign(&st) {
+		err = unix.ENOENT
+	}
+	if err != nil {
+		_ = unix.Close(fd)
+		return -1, err
+	}
+	return fd, nil
+}
+
+// foreign reports a nested mount or btrfs subvolume. Only directories are told
+// by their device, since overlayfs gives files those of its layers.
+func (v *Vat) foreign(st *unix.Statx_t) bool {
+	return st.Attributes&unix.STATX_ATTR_MOUNT_ROOT != 0 ||
+		st.Mode&unix.S_IFMT == unix.S_IFDIR && unix.Mkdev(st.Dev_major, st.Dev_minor) != v.device
+}
+
+// parent opens the directory that holds path.
+func (v *Vat) parent(path string) (fd int, name string, err error) {
+	dir, name := Split(path)
+	if !plainName(name) {
+		return -1, "", unix.ENOENT
+	}
+	fd, err = v.dir(dir)
+	return fd, name, err
+}
+
+func (v *Vat) fail(op, path string, err error) error {
+	if err == nil {
+		return nil
+	}
+	return &fs.PathError{Op: op, Path: strings.TrimSuffix(v.path+"/"+path, "/"), Err: err}
+}
+
+// again repeats a call that a signal interrupted, as happens on FUSE and CIFS.
+func again(call func() error) error {
+	for {
+		if err := call(); !errors.Is(err, unix.EINTR) {
+			return err
+		}
+	}
+}
+
+func openat(dir int, name string, flags int, mode uint32) (fd int, err error) {
+	err = again(func() error {
+		fd, err = unix.Openat(dir, name, flags|unix.O_CLOEXEC, mode)
+		return err
+	})
+	return fd, err
+}
+
+func statx(dir int, name string, st *unix.Statx_t) error {
+	return again(func() error {
+		return unix.Statx(dir, name, unix.AT_SYMLINK_NOFOLLOW|unix.AT_NO_AUTOMOUNT|unix.AT_EMPTY_PATH, unix.STATX_BASIC_STATS|unix.STATX_BTIME, st)
+	})
+}

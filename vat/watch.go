@@ -1,0 +1,181 @@
+package vat
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/fsnotify/fsnotify"
+	"golang.org/x/sys/unix"
+)
+
+// maxChanged bounds the paths waiting to be looked at. Past it a scan is cheaper.
+const maxChanged = 200_000
+
+// A Watcher collects the paths that have changed in a vat. inotify is not
+// recursive, so each directory has to be added. One goroutine at a time may call
+// its methods.
+type Watcher struct {
+	root     string
+	notify   *fsnotify.Watcher // nil if inotify is not to be had
+	wake     func()
+	done     chan struct{}
+	caughtUp chan struct{}
+	dirs     map[string]*watchedDir
+	gap      error
+
+	mu      sync.Mutex
+	changed map[string]bool // true if the name was created, removed or renamed
+	lost    bool
+}
+
+type watchedDir struct{ children map[string]struct{} }
+
+// Watch starts a watcher with no directories. It calls wake, which must not
+// block, when there are changes to take.
+func Watch(root string, wake func()) *Watcher {
+	w := &Watcher{root: root, wake: wake, done: make(chan struct{}), caughtUp: make(chan struct{}, 1),
+		dirs: map[string]*watchedDir{}, changed: map[string]bool{}}
+	var err error
+	if w.notify, err = fsnotify.NewBufferedWatcher(1024); err != nil {
+		w.notify, w.gap = nil, fmt.Errorf("inotify is not to be had (%w); raise the sysctl fs.inotify.max_user_instances", err)
+		close(w.done)
+		return w
+	}
+	go w.collect()
+	return w
+}
+
+// Close stops the watcher.
+func (w *Watcher) Close() {
+	if w.notify != nil {
+		_ = w.notify.Close() // it has nothing to flush
+	}
+	<-w.done
+}
+
+func (w *Watcher) collect() {
+	defer close(w.done)
+	for {
+		select {
+		case e, open := <-w.notify.Events:
+			if !open {
+				return
+			}
+			path := strings.TrimPrefix(e.Name[min(len(w.root), len(e.Name)):], "/")
+			if path == ownDir {
+				select {
+				case w.caughtUp <- struct{}{}:
+				default:
+				}
+			} else if path != "" && !notData(path) {
+				w.note(path, e.Has(fsnotify.Create|fsnotify.Remove|fsnotify.Rename))
+			}
+		case err, open := <-w.notify.Errors:
+			if !open {
+				return
+			}
+			// EINVAL is fsnotify dropping a watch that the kernel already has.
+			if !errors.Is(err, unix.EINVAL) {
+				w.mu.Lock()
+				w.lost = true
+				w.mu.Unlock()
+				w.wake()
+			}
+		}
+	}
+}
+
+func (w *Watcher) note(path string, renamed bool) {
+	w.mu.Lock()
+	first := len(w.changed) == 0
+	if len(w.changed) >= maxChanged {
+		w.lost = true
+	} else if renamed || !w.changed[path] {
+		w.changed[path] = renamed
+	}
+	w.mu.Unlock()
+	if first {
+		w.wake()
+	}
+}
+
+// Take returns the paths that have changed since the last call: with true those
+// that were created, removed or renamed. If lost is set there were others too.
+func (w *Watcher) Take() (changed map[string]bool, lost bool) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	changed, lost = w.changed, w.lost
+	w.changed, w.lost = map[string]bool{}, false
+	return changed, lost
+}
+
+// CatchUp returns once Take would include every change made before the call.
+// It touches vatd's own directory, and waits for that event to come through.
+func (w *Watcher) CatchUp(v *Vat) {
+	select {
+	case <-w.caughtUp:
+	default:
+	}
+	now := []unix.Timespec{{Nsec: unix.UTIME_NOW}, {Nsec: unix.UTIME_NOW}}
+	if w.notify == nil || w.gap != nil || w.dirs[""] == nil || unix.UtimesNanoAt(v.root(), ownDir, now, unix.AT_SYMLINK_NOFOLLOW) != nil {
+		return
+	}
+	select {
+	case <-w.caughtUp:
+	case <-time.After(2 * time.Second): // the queue overflowed, and Take will say so
+	}
+}
+
+// Add watches a directory. Call it before listing the directory, so that no
+// file falls between the two.
+func (w *Watcher) Add(dir string) {
+	if w.dirs[dir] == nil {
+		w.dirs[dir] = &watchedDir{}
+		if above, _ := Split(dir); dir != "" && w.dirs[above] != nil {
+			if w.dirs[above].children == nil {
+				w.dirs[above].children = map[string]struct{}{}
+			}
+			w.dirs[above].children[dir] = struct{}{}
+		}
+	}
+	if w.notify == nil {
+		return
+	}
+	switch err := w.notify.Add(w.root + "/" + dir); {
+	case errors.Is(err, unix.ENOSPC):
+		// inotify's word for it, which has nothing to do with the disk.
+		w.gap = errors.New("inotify has run out of watches; raise the sysctl fs.inotify.max_user_watches")
+	case err != nil && !errors.Is(err, fs.ErrNotExist) && !errors.Is(err, unix.ENOTDIR):
+		w.gap = fmt.Errorf("watch %.200s: %w", w.root+"/"+dir, err)
+	}
+}
+
+// Drop stops watching a directory and all below it, and reports whether it was
+// one. A renamed directory has to be dropped before it is added under its new name.
+func (w *Watcher) Drop(dir string) bool {
+	d := w.dirs[dir]
+	if d == nil {
+		return false
+	}
+	for child := range d.children {
+		w.Drop(child)
+	}
+	delete(w.dirs, dir)
+	if above, _ := Split(dir); w.dirs[above] != nil {
+		delete(w.dirs[above].children, dir)
+	}
+	if w.notify != nil {
+		_ = w.notify.Remove(w.root + "/" + dir) // the kernel may have dropped it first
+	}
+	return true
+}
+
+// Gap says why some changes bring no event; nil if all do.
+func (w *Watcher) Gap() error { return w.gap }
+
+// Dirs counts the directories added.
+func (w *Watcher) Dirs() int { return len(w.dirs) }
