@@ -163,7 +163,7 @@ func TestRealSeries(t *testing.T) {
 			if mae > c.limit*best || coverage < 0.88 {
 				t.Errorf("want at most %g of the best baseline's error, and a coverage of 88%%", c.limit)
 			}
-			if !testing.Short() {
+			if os.Getenv("VATD_LONG") != "" {
 				mae, coverage = b.chosen(c.step, true)
 				t.Logf("for totals: error %.4g, %.3f of the best; intervals cover %.1f%%", mae, mae/best, 100*coverage)
 			}

@@ -1,0 +1,145 @@
+package migration
+
+import (
+	"cmp"
+	"slices"
+
+	"gonum.org/v1/gonum/floats"
+)
+
+const (
+	topK       = 5
+	maxRetries = 4 // searches after one whose data would be deleted too soon
+)
+
+// Plan runs the three phases. It does so only if an SLO is broken in some step of the window.
+func Plan(state State) (Decision, error) {
+	m, err := newModel(state)
+	if err != nil {
+		return Decision{}, err
+	}
+	p := planner{before: m.layout(nil), doomed: make([]bool, len(m.units))}
+	p.losses = p.before.losses()
+	d := Decision{Loss: floats.Sum(p.losses), Chosen: -1}
+	for i := range m.units {
+		for t := range p.losses {
+			d.MaxUtility += m.units[i].utility(t)
+		}
+	}
+	if d.Loss == 0 {
+		d.Reason = "no SLO is broken or forecast to break"
+		return d, nil
+	}
+	p.explore()
+	if len(p.found) == 0 {
+		d.Reason = cmp.Or(p.obstacle, "no move would help: no other vat has both the spare time and room that costs only cheaper data")
+		return d, nil
+	}
+	slices.SortStableFunc(p.found, func(a, b schedule) int { return preferred(a.Candidate, b.Candidate) })
+	for _, s := range p.found[:min(len(p.found), topK)] {
+		s.Moves = m.moves(s.hops)
+		d.Candidates = append(d.Candidates, s.Candidate)
+	}
+	if d.choose(cmp.Or(state.MinSaving, 0.1)); d.Chosen >= 0 {
+		d.Candidates[d.Chosen].Rates = p.found[d.Chosen].rates()
+	}
+	return d, nil
+}
+
+// A planner collects scheduled candidates.
+type planner struct {
+	before   layout
+	losses   []float64
+	probes   [][]int
+	doomed   []bool // units that are deleted before a move of them pays back
+	found    []schedule
+	obstacle string // why a set of moves was dropped
+}
+
+func (p *planner) explore() {
+	const tooSoon = "the data that would help is deleted before moving it pays back"
+	units := p.before.units
+	p.probes = p.before.probes(p.losses)
+	firstLoss := float64(slices.IndexFunc(p.losses, func(loss float64) bool { return loss > 0 })) * p.before.Step
+	for i := range units {
+		p.doomed[i] = units[i].Lifetime <= firstLoss
+	}
+	try := func(how strategy, blocked []bool) (picks []pick) {
+		for range maxRetries + 1 {
+			for i, doomed := range p.doomed {
+				blocked[i] = blocked[i] || doomed
+			}
+			if picks = p.before.newSearch(how, p.probes).run(blocked); len(picks) == 0 || p.consider(picks) {
+				break
+			}
+			p.obstacle = tooSoon
+		}
+		return picks
+	}
+	// Each of the paper's K runs blocks the move with the least gain per byte in the one before.
+	blocked := make([]bool, len(units))
+	for range topK {
+		picks := try(strategy{inflate: safety}, blocked)
+		if len(picks) == 0 {
+			break
+		}
+		blocked[slices.MinFunc(picks, func(a, b pick) int {
+			return cmp.Compare(a.gain/units[a.unit].Bytes, b.gain/units[b.unit].Bytes)
+		}).unit] = true
+	}
+	// Where a plan has dozens of moves, blocking one at a time does not get to the cheap ones.
+	try(strategy{inflate: safety, perByte: true}, make([]bool, len(units)))
+	// The safety margin is a preference: give it up if it stands in the way of relief.
+	if loss := floats.Sum(p.losses); !slices.ContainsFunc(p.found, func(s schedule) bool { return s.Loss < loss/5 }) {
+		try(strategy{inflate: 1}, make([]bool, len(units)))
+		try(strategy{inflate: 1, perByte: true}, make([]bool, len(units)))
+	}
+}
+
+// consider schedules the picks. It reports false if some turn out to be doomed, which calls for another search.
+func (p *planner) consider(picks []pick) bool {
+	hops := make([]hop, len(picks))
+	for i, pick := range picks {
+		hops[i] = pick.hop
+	}
+	s, ok := p.before.schedule(hops, p.losses)
+	for !ok { // the first moves gain the most, and may do good alone
+		if hops = hops[:len(hops)/2]; len(hops) == 0 {
+			p.obstacle = "the moves that would help take longer than the planning window"
+			return true
+		}
+		s, ok = p.before.schedule(hops, p.losses)
+	}
+	for _, h := range hops {
+		if p.before.units[h.unit].Lifetime <= s.Payback {
+			p.doomed[h.unit], ok = true, false
+		}
+	}
+	if ok && !slices.ContainsFunc(p.found, func(other schedule) bool { return sameHops(other.hops, hops) }) {
+		p.before.assess(&s)
+		p.found = append(p.found, s)
+	}
+	return ok
+}
+
+func sameHops(a, b []hop) bool {
+	byUnit := func(a, b hop) int { return cmp.Compare(a.unit, b.unit) }
+	return len(a) == len(b) && slices.Equal(slices.SortedFunc(slices.Values(a), byUnit), slices.SortedFunc(slices.Values(b), byUnit))
+}
+
+// moves joins the hops of one workload to one vat.
+func (m *model) moves(hops []hop) (moves []Move) {
+	at := map[[2]int]int{}
+	for _, h := range hops {
+		u := &m.units[h.unit]
+		i, seen := at[[2]int{u.workload, h.to}]
+		if !seen {
+			i, at[[2]int{u.workload, h.to}] = len(moves), len(moves)
+			w := m.Workloads[u.workload]
+			moves = append(moves, Move{Class: w.Class, From: w.Vat, To: m.Vats[h.to].Name, Workload: u.workload})
+		}
+		moves[i].Cohorts = append(moves[i].Cohorts, u.cohort)
+		moves[i].Bytes += u.Bytes
+	}
+	return moves
+}
