@@ -29,15 +29,14 @@ var (
 
 // positional recognises a format without a header by its first row.
 func positional(r *table.Reader) (layout, bool) {
-	for _, l := range []layout{msrLayout, spcLayout} {
-		_, badTime := r.Float(l.time)
-		_, badSize := r.Int(l.size)
-		_, badPlace := r.Int(max(l.offset, l.sector))
-		if operationOf(r.Bytes(l.op)) != unknown && badTime == nil && badSize == nil && badPlace == nil && (l == spcLayout || len(r.Bytes(l.op)) > 1 && r.Len() == 7) {
-			return l, true
-		}
+	// Under a header that was not understood, the columns could be anything.
+	if r.Len() < 5 || len(r.Heading()) >= 5 || operationOf(r.Bytes(spcLayout.op)) == unknown {
+		return layout{}, false
 	}
-	return layout{}, false
+	if len(r.Bytes(msrLayout.op)) > 1 && r.Len() >= 6 { // SPC has only R and W
+		return msrLayout, true
+	}
+	return spcLayout, true
 }
 
 // units are the endings that a time column's name may have, as in time_ms.

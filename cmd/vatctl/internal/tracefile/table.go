@@ -77,9 +77,10 @@ func (w *rowReader) request() (request trace.Request, moves bool, err error) {
 	if w.op >= 0 {
 		op = operationOf(w.r.Bytes(w.op))
 	}
-	if op == unknown {
+	switch op {
+	case unknown:
 		return request, false, w.r.CellErrorf(w.op, "is neither a read nor a write; write R or W")
-	} else if op == other {
+	case other:
 		return request, false, nil
 	}
 	request.Read = op == read

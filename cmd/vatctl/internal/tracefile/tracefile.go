@@ -89,7 +89,7 @@ func parse(name string, text io.Reader, options Options, take func(trace.Request
 			return "", p.noFiles()
 		}
 		return "blkparse", p.lines(r, newBlkparse(head).line)
-	case len(head) > 4 && (bytes.Equal(head[1:4], []byte("\x74\x61\x65")) || bytes.HasPrefix(head, []byte("\x65\x61\x74\x07"))) && bytes.IndexByte(start, 0) >= 0:
+	case bytes.HasPrefix(head, []byte("\x07tae")), bytes.HasPrefix(head, []byte("eat\x07")): // its magic number, in either byte order
 		return "", fmt.Errorf("%s: this is blktrace's binary output; turn it into text with blkparse", name)
 	}
 	return p.table(r)

@@ -63,6 +63,8 @@ func TestErrorsNameTheLine(t *testing.T) {
 	for text, want := range map[string]string{
 		"":                                    "the file is empty",
 		"when,size\n1,2\n":                    "--column time=NAME",
+		"a,b,c,d,e\n1,2,3,R,5\n":              "no header",
+		"0,1,512,R,n/a\n":                     "line 1: column 5",
 		"time,size\n1,2\n2,-1\n":              "line 3: a size of -1",
 		"time,size,op\n1,2,0\n":               `line 2: op "0" is neither`,
 		"time,size\n01/02/2024 10:00,2\n":     "line 2: time \"01/02/2024 10:00\" is not a time",
