@@ -65,11 +65,15 @@ func BenchmarkEpoch(b *testing.B) {
 			reports := fullReports(size.nodes, size.classes, 16)
 			nodes := make([]*testNode, len(reports))
 			for i, r := range reports {
-				nodes[i] = join(b, url, r.Node, func(m *fakeMember, _ *Settings, c *EtcdConfig) {
+				nodes[i] = newNode(url, r.Node, func(m *fakeMember, _ *Settings, c *EtcdConfig) {
 					m.report, c.Lease = Report{Vats: []VatReport{{Name: r.Vats[0].Name, Capacity: 1}}}, time.Minute
-				})
+				}).start(b)
+				eventually(b, "the first node leads", func() bool { return nodes[0].Status().Leader != "" })
 			}
 			leader := nodes[0]
+			for _, n := range nodes {
+				eventually(b, "all have joined", func() bool { return n.Status().Degraded == "" })
+			}
 			leader.epoch(b)
 			for i, n := range nodes {
 				n.with(func() { n.report = reports[i] })
