@@ -166,6 +166,11 @@ func TestRealSeries(t *testing.T) {
 			if os.Getenv("VATD_LONG") != "" {
 				mae, coverage = b.chosen(c.step, true)
 				t.Logf("for totals: error %.4g, %.3f of the best; intervals cover %.1f%%", mae, mae/best, 100*coverage)
+				for b.days == 28 && len(b.values) > 2*28*b.day+7*b.day*3 {
+					b.values = b.values[:len(b.values)-28*b.day]
+					mae, coverage = b.chosen(c.step, false)
+					t.Logf("the 28 days before: %.3f of last week's error; intervals cover %.1f%%", mae/b.baselines()["last week"], 100*coverage)
+				}
 			}
 		})
 	}

@@ -58,7 +58,7 @@ func drawPanels(page draw.Canvas, panels []Panel) error {
 func (panel Panel) build() (*plot.Plot, error) {
 	p := plot.New()
 	p.Title.Text = cli.Text(panel.Title)
-	p.Legend.Top, p.Legend.Left = true, true
+	p.Legend.Top, p.Legend.Left, p.Legend.Padding = true, true, 2
 	grid := plotter.NewGrid()
 	grid.Vertical.Color, grid.Horizontal.Color = color.Gray{Y: 230}, color.Gray{Y: 230}
 	p.Add(grid)

@@ -70,9 +70,14 @@ func (c *clock) read(r *table.Reader, i int) error {
 
 // settle gives the samples their times. Numbers from 1e8 up are Unix times,
 // in the unit that puts them in 1973 or later; smaller ones are an index.
-func (c *clock) settle(samples []sample) error {
+func (c *clock) settle(samples []sample, heading string) error {
 	if c.order == "" && c.doubtful != "" {
 		return fmt.Errorf("the date %s could have its day or its month first; pass --dates dmy or --dates mdy", c.doubtful)
+	}
+	if c.numbers && serialDays(c.times, heading) {
+		for i, days := range c.times {
+			c.times[i] = math.Round((days - serial1970) * day)
+		}
 	}
 	unit := 1.0
 	if latest := slices.Max(c.times); c.numbers && latest >= 1e8 {
@@ -84,6 +89,15 @@ func (c *clock) settle(samples []sample) error {
 		}
 	}
 	return nil
+}
+
+// serial1970 is 1 January 1970 as spreadsheets count days.
+const serial1970 = 25569
+
+// serialDays recognises a spreadsheet's day numbers of 1980 to 2099, by a time of day or by their heading.
+func serialDays(times []float64, heading string) bool {
+	return slices.Min(times) >= 29221 && slices.Max(times) < 73051 && (strings.Contains(strings.ToLower(heading), "date") ||
+		slices.ContainsFunc(times, func(t float64) bool { return t != math.Trunc(t) }))
 }
 
 // parseTime reads a date, with or without a time of day, as day-first and as

@@ -64,15 +64,14 @@ func Read(ctx context.Context, path string, opts Options) (*Series, error) {
 		return nil, fmt.Errorf("%s has no values; give rows of a time and a value, like 2026-01-31 14:00:00,250", r.Name())
 	}
 	var s *Series
-	if err = times.settle(samples); err == nil {
+	heading := append(slices.Clip(r.Heading()), make([]string, 2+max(cols.time, cols.value))...)
+	if err = times.settle(samples, heading[cols.time]); err == nil {
 		s, err = grid(samples, times.zone)
 	}
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", r.Name(), err)
 	}
-	if heading := r.Heading(); cols.value < len(heading) {
-		s.Name = heading[cols.value]
-	}
+	s.Name = heading[cols.value]
 	return s, nil
 }
 

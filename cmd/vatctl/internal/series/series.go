@@ -94,7 +94,7 @@ func (s *Series) StepText() string {
 	case s.Zone == nil:
 		return strconv.FormatFloat(s.Step, 'g', 6, 64)
 	case s.months > 0:
-		return fmt.Sprintf("%d-month steps", s.months)
+		return fmt.Sprintf("%d month(s)", s.months)
 	}
 	return cli.Seconds(s.Step)
 }

@@ -20,6 +20,7 @@ func TestRead(t *testing.T) {
 		"swapped":       {csv: "reads;Date|1;13.01.2026 11:00|2;13.01.2026 12:00|3;13.01.2026 13:00", want: hourly},
 		"american":      {csv: "1/13/26 11:00 AM,1|1/13/26 12:00 PM,2|1/13/26 1:00 PM,3", want: hourly},
 		"milliseconds":  {csv: "1768302000000,1|1768305600000,2|1768309200000,3", want: hourly},
+		"day numbers":   {csv: "46035.458333,1|46035.5,2|46035.541667,3", want: hourly},
 		"jitter":        {csv: "1768302003,1|1768305590,2|1768309200,3", want: hourly},
 		"column":        {"at,a,b|1768302000,9,1|1768305600,9,2|1768309200,9,3", Options{Column: "b"}, hourly},
 		"offsets":       {csv: "2026-03-29T01:00:00+01:00,1|2026-03-29T03:00:00+02:00,2", want: "[1 2] then 2026-03-29T04:00:00+02:00"},
