@@ -58,6 +58,10 @@ func (c *sizeCost) run(b *testing.B, name string, args ...string) {
 // file. The targets are 3 × awk for a million objects and 1.5 × for ten million.
 func BenchmarkSize(b *testing.B) {
 	const devices = "../../docs/examples/devices-exaplan.toml"
+	peer := "awk"
+	if _, err := exec.LookPath("mawk"); err == nil {
+		peer = "mawk" // Debian's default, and three times as fast as gawk
+	}
 	for _, rows := range []int{1_000_000, 10_000_000} {
 		b.Run(fmt.Sprint(rows), func(b *testing.B) {
 			path := writeSizeTable(b, rows)
@@ -65,8 +69,8 @@ func BenchmarkSize(b *testing.B) {
 				b.Run(mode[0], func(b *testing.B) {
 					var awk, size sizeCost
 					for b.Loop() {
-						for range 3 {
-							awk.run(b, "awk", "-F,", "{ sum += $2 } END { print sum }", path)
+						for range 2 {
+							awk.run(b, peer, "-F,", "{ sum += $2 } END { print sum }", path)
 							size.run(b, "vatctl", append([]string{"size", "--objects", path, "--devices", devices}, mode[1:]...)...)
 						}
 					}

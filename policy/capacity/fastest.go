@@ -55,8 +55,8 @@ func (w *Workload) Fastest(ctx context.Context, budget float64, o Options) (*Pla
 	return p.fastest(ctx, budget, nil, o.report)
 }
 
-// fastest also tries known, an assignment that is good at a similar budget.
-func (p *planner) fastest(ctx context.Context, budget float64, known []uint8, progress func(float64)) (*Plan, error) {
+// fastest also starts from the known assignments.
+func (p *planner) fastest(ctx context.Context, budget float64, known [][]uint8, progress func(float64)) (*Plan, error) {
 	d, cheap := p.dimensioner(budget), p.buyer(nil)
 	if cheap.search(p.fine, budget); !d.affords(cheap.best.cost) {
 		return nil, &ShortfallError{cheap.plan()}
@@ -71,7 +71,7 @@ func (p *planner) fastest(ctx context.Context, budget float64, known []uint8, pr
 		return nil, err
 	}
 	balanced := d.balance(p.fine.clusters, s.assign(x, p.fine.clusters))
-	candidates := [][]uint8{cheap.best.tiers, known, p.enumerate(d.whole)}
+	candidates := append([][]uint8{cheap.best.tiers, p.enumerate(d.whole)}, known...)
 	goal, reached := d.exact(p.sum(p.fine.clusters, balanced)), math.Inf(1)
 	if tiers := d.roundCounts(ctx, p.fine.clusters, balanced); tiers != nil {
 		candidates, reached = append(candidates, p.fine.expand(tiers)), d.whole(p.sum(p.fine.clusters, tiers))

@@ -192,7 +192,9 @@ func TestBeatsBothBaselines(t *testing.T) {
 		for _, factor := range []float64{0.9, 0.7, 0.5, 0.3, 0.1}[:min(rounds(10), 5)] { // as in §V-D
 			budgets = append(budgets, must(tb.Cheapest(Options{MaxUtilization: factor})).Plan.Cost)
 		}
-		for _, point := range must(must(tb.planner(unlimited)).sweep(t.Context(), budgets)) {
+		p := must(tb.planner(unlimited))
+		for _, budget := range budgets { // not through Sweep, which lets ExaPlan start from the baseline
+			point := SweepPoint{budget, must(tb.Fastest(t.Context(), budget, unlimited)), p.oneDevice(budget), p.hybridStore(budget)}
 			for _, plan := range []*Plan{point.ExaPlan, point.OneDevice, point.HybridStore} {
 				if plan != nil {
 					tb.check(t, plan, 1)
@@ -283,6 +285,20 @@ func TestArrangeNamesTheMissingDevices(t *testing.T) {
 	}
 }
 
+func TestSweepRises(t *testing.T) {
+	tb := newTable(t, mixedTable(seeded(1), 300, 200e9, 100), ssd, hdd10k, hdd)
+	points := must(tb.Sweep(t.Context(), 100_000, 5, unlimited))
+	for i, point := range points {
+		got := point.ExaPlan.MeanResponse
+		if point.ExaPlan.Cost > point.Budget || got > point.HybridStore.MeanResponse || i > 0 && got > points[i-1].ExaPlan.MeanResponse {
+			t.Errorf("budget %v: %+v", point.Budget, point.ExaPlan)
+		}
+	}
+	if len(points) != 5 || points[4].Budget != 100_000 {
+		t.Errorf("budgets of %+v", points)
+	}
+}
+
 func TestCancel(t *testing.T) {
 	ctx, cancel := context.WithCancel(t.Context())
 	tb := newTable(t, mixedTable(seeded(1), 100, 1e9, 10), ssd, hdd)
@@ -296,7 +312,12 @@ func TestSpread(t *testing.T) {
 		r := seeded(seed)
 		objects := mixedTable(r, 500+r.IntN(2000), 20e9, 5)
 		total, largest := momentsOf(objects, hdd), 0.0
-		count := math.Ceil(total.size / hdd.Capacity * []float64{1.01, 3}[seed%2])
+		count := math.Ceil(total.size / hdd.Capacity * []float64{1.0005, 1.01, 3}[seed%3])
+		if seed%3 == 0 { // grow the objects until the tier is all but full
+			for i := range objects {
+				objects[i].Size *= count * hdd.Capacity / 1.0005 / total.size
+			}
+		}
 		layout, units := Spread(objects, hdd, int64(count)), make([]moments, int(count))
 		for i, unit := range layout.Unit {
 			units[unit].add(objects[i], hdd)

@@ -3,6 +3,7 @@ package capacity
 import (
 	"cmp"
 	"container/heap"
+	"math"
 	"slices"
 )
 
@@ -28,7 +29,7 @@ func Spread(objects []Object, d Device, count int64) Layout {
 	slices.SortFunc(jobs, func(a, b job) int {
 		return cmp.Or(cmp.Compare(b.load, a.load), cmp.Compare(b.fill, a.fill))
 	})
-	layout := describe(objects, d, units, deal(jobs, units))
+	layout := describe(objects, d, units, repack(jobs, deal(jobs, units), units))
 	if layout.MaxFill > 1 {
 		// Large, idle objects came too late to find room. Order by the larger of
 		// an object's two shares of the tier instead.
@@ -39,7 +40,7 @@ func Spread(objects []Object, d Device, count int64) Layout {
 		slices.SortFunc(jobs, func(a, b job) int {
 			return cmp.Compare(max(b.load*total.fill, b.fill*total.load), max(a.load*total.fill, a.fill*total.load))
 		})
-		if other := describe(objects, d, units, deal(jobs, units)); other.MaxFill < layout.MaxFill {
+		if other := describe(objects, d, units, repack(jobs, deal(jobs, units), units)); other.MaxFill < layout.MaxFill {
 			layout = other
 		}
 	}
@@ -93,6 +94,69 @@ func deal(jobs []job, units int) []int32 {
 		heap.Fix(from, 0)
 	}
 	return unitOf
+}
+
+// repack relieves overfull devices by trading their jobs for smaller ones from
+// devices with room, choosing the trades that shift the least load.
+func repack(jobs []job, unitOf []int32, units int) []int32 {
+	const partners, offers = 32, 128 // devices tried for each overfull one, and jobs of each
+	fill := make([]float64, units)
+	for _, j := range jobs {
+		fill[unitOf[j.index]] += j.fill
+	}
+	if slices.Max(fill) <= 1 {
+		return unitOf
+	}
+	// Each device offers its last jobs, which are its least busy, and an empty place.
+	held, roomy := make([][]job, units), &devices{nil, func(a, b job) bool { return a.fill < b.fill }}
+	for u := range held {
+		if held[u] = []job{{index: -1}}; fill[u] < 1 {
+			heap.Push(roomy, job{fill: fill[u], index: int32(u)})
+		}
+	}
+	for _, j := range slices.Backward(jobs) {
+		if u := unitOf[j.index]; len(held[u]) < offers {
+			held[u] = append(held[u], j)
+		}
+	}
+	for over := range held {
+		var spent []job
+		for try := 0; try < partners && fill[over] > 1 && roomy.Len() > 0; try++ {
+			other := heap.Pop(roomy).(job).index
+			out, in := bestTrade(held[over], held[other], fill[over]-1, 1-fill[other])
+			if out == nil {
+				spent = append(spent, job{fill: fill[other], index: other})
+				continue
+			}
+			fill[over], fill[other] = fill[over]-out.fill+in.fill, fill[other]+out.fill-in.fill
+			if unitOf[out.index] = other; in.index >= 0 {
+				unitOf[in.index] = int32(over)
+			}
+			*out, *in = *in, *out
+			heap.Push(roomy, job{fill: fill[other], index: other})
+		}
+		if fill[over] < 1 {
+			spent = append(spent, job{fill: fill[over], index: int32(over)})
+		}
+		for _, unit := range spent {
+			heap.Push(roomy, unit)
+		}
+	}
+	return unitOf
+}
+
+// bestTrade picks the pair whose exchange removes most of the excess within the room.
+func bestTrade(give, take []job, excess, room float64) (out, in *job) {
+	most, shift := 0.0, 0.0
+	for a := range give {
+		for b := range take {
+			moved, load := give[a].fill-take[b].fill, math.Abs(give[a].load-take[b].load)
+			if relief := min(moved, excess); moved < room && (relief > most || relief == most && load < shift) {
+				out, in, most, shift = &give[a], &take[b], relief, load
+			}
+		}
+	}
+	return out, in
 }
 
 func describe(objects []Object, d Device, units int, unitOf []int32) Layout {

@@ -33,19 +33,20 @@ func (w *Workload) Sweep(ctx context.Context, budget float64, steps int, o Optio
 			budgets = append(budgets, b)
 		}
 	}
-	return p.sweep(ctx, append(slices.Compact(budgets), budget))
-}
-
-func (p *planner) sweep(ctx context.Context, budgets []float64) ([]SweepPoint, error) {
+	budgets = append(slices.Compact(budgets), budget)
 	var points []SweepPoint
-	var known []uint8 // carried along, so that more money is never slower
+	var known [][]uint8 // so that the advice is never worse than a plan printed beside it
 	for i, budget := range budgets {
+		hybrid := p.hybridStore(budget)
+		if hybrid != nil {
+			known = append(known, hybrid.tierOf)
+		}
 		plan, err := p.fastest(ctx, budget, known, func(f float64) { p.options.report((float64(i) + f) / float64(len(budgets))) })
 		if err != nil {
 			return nil, err
 		}
-		known = plan.tierOf
-		points = append(points, SweepPoint{budget, plan, p.oneDevice(budget), p.hybridStore(budget)})
+		known = [][]uint8{plan.tierOf}
+		points = append(points, SweepPoint{budget, plan, p.oneDevice(budget), hybrid})
 	}
 	return points, nil
 }

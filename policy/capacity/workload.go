@@ -117,8 +117,37 @@ type Workload struct {
 	devices []Device
 	groups  []group
 	total   demand
-	open    map[uint64]int32 // the group that each cell adds to
+	open    *cellIndex // the group that each cell adds to
 	level   int
+}
+
+// cellIndex maps up to openCells cells to numbers. It is looked up once a row,
+// where a Go map would take a sixth of the whole run.
+type cellIndex struct {
+	used  int
+	slots [1 << 14]cellSlot
+}
+
+type cellSlot struct {
+	cell  uint64
+	value int32
+	used  bool
+}
+
+// find returns the cell's slot, which is unused if the cell is new.
+func (x *cellIndex) find(cell uint64) *cellSlot {
+	for i := cell * 0x9e3779b97f4a7c15 >> 50; ; i++ {
+		if s := &x.slots[i%uint64(len(x.slots))]; !s.used || s.cell == cell {
+			return s
+		}
+	}
+}
+
+func (x *cellIndex) set(s *cellSlot, cell uint64, value int) {
+	if !s.used {
+		x.used++
+	}
+	*s = cellSlot{cell, int32(value), true}
 }
 
 // NewWorkload starts an empty table, to be placed on 1 to 16 types of device.
@@ -131,7 +160,7 @@ func NewWorkload(devices []Device) (*Workload, error) {
 			return nil, fmt.Errorf("device %q: %w", d.Name, err)
 		}
 	}
-	return &Workload{devices: slices.Clone(devices), open: map[uint64]int32{}}, nil
+	return &Workload{devices: slices.Clone(devices), open: new(cellIndex)}, nil
 }
 
 // Add takes in an object and returns its group, for Plan.TierOf.
@@ -151,16 +180,15 @@ func (w *Workload) Add(o Object) (int, error) {
 	}
 	w.total.add(&g.demand)
 	cell := g.cell(w.level)
-	i, found := w.open[cell]
-	if found && (len(w.groups) >= maxGroups || w.small(&w.groups[i].demand, &g.demand)) {
-		w.groups[i].add(&g.demand)
-		return int(i), nil
+	slot := w.open.find(cell)
+	if slot.used && (len(w.groups) >= maxGroups || w.small(&w.groups[slot.value].demand, &g.demand)) {
+		w.groups[slot.value].add(&g.demand)
+		return int(slot.value), nil
 	}
-	if len(w.open) >= openCells && w.level < coarsestLevel {
-		w.level += 2
-		clear(w.open)
-	} else if !found || w.small(&demand{}, &g.demand) {
-		w.open[cell] = int32(len(w.groups))
+	if w.open.used >= openCells {
+		w.level, *w.open = min(w.level+2, coarsestLevel), cellIndex{}
+	} else if !slot.used || w.small(&demand{}, &g.demand) {
+		w.open.set(slot, cell, len(w.groups))
 	}
 	w.groups = append(w.groups, g)
 	return len(w.groups) - 1, nil

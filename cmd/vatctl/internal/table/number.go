@@ -11,7 +11,7 @@ import (
 // first rows decide; if they do not, it is an error.
 func (r *Reader) Float(i int) (float64, error) {
 	cell := r.Bytes(i)
-	if x, ok := shortDecimal(cell); ok && (r.pointIsDecimal() || bytes.IndexByte(cell, '.') < 0) {
+	if x, ok := plainFloat(cell); ok && (r.pointIsDecimal() || bytes.IndexByte(cell, '.') < 0) {
 		return x, nil
 	}
 	var buf [64]byte
@@ -71,30 +71,34 @@ func (r *Reader) pointIsDecimal() bool {
 	return r.decimal == '.' || r.decimal == 0 && r.row.separator != ';'
 }
 
-var powersOfTen = [...]float64{1, 1e1, 1e2, 1e3, 1e4, 1e5, 1e6, 1e7, 1e8, 1e9, 1e10, 1e11, 1e12, 1e13, 1e14, 1e15, 1e16, 1e17, 1e18}
-
-// shortDecimal reads digits with at most one point. Both operands of its
-// division are exact, so the result is correctly rounded.
-func shortDecimal(cell []byte) (float64, bool) {
-	if len(cell) == 0 || len(cell) > 18 {
+// plainFloat reads a number in strconv's decimal spelling, without a sign.
+func plainFloat(cell []byte) (float64, bool) {
+	n, whole := leadingDigits(cell, 0)
+	end, decimals := whole, 0
+	if end < len(cell) && cell[end] == '.' {
+		n, decimals = leadingDigits(cell[end+1:], n)
+		end += 1 + decimals
+	}
+	switch {
+	case whole == 0 || end < len(cell) && cell[end]|0x20 != 'e':
 		return 0, false
+	case end == len(cell) && end <= 18 && n < 1<<53:
+		// Both operands are exact, so the quotient is correctly rounded.
+		return float64(n) / math.Pow10(decimals), true
 	}
-	var n int64
-	point := -1
-	for i, c := range cell {
-		switch {
-		case c-'0' <= 9:
-			n = 10*n + int64(c-'0')
-		case c == '.' && point < 0 && len(cell) > 1:
-			point = i
-		default:
-			return 0, false
+	x, err := strconv.ParseFloat(string(cell), 64)
+	return x, err == nil
+}
+
+// leadingDigits appends the digits at the start of s to n, and counts them.
+func leadingDigits(s []byte, n int64) (int64, int) {
+	for i, c := range s {
+		if c-'0' > 9 {
+			return n, i
 		}
+		n = 10*n + int64(c-'0')
 	}
-	if point < 0 {
-		return float64(n), true
-	}
-	return float64(n) / powersOfTen[len(cell)-1-point], n < 1<<53
+	return n, len(s)
 }
 
 // respell appends cell to dst in strconv's spelling, and reports whether it is
@@ -133,11 +137,8 @@ func respell(dst, cell []byte, mark byte) ([]byte, bool) {
 }
 
 func countDigits(s []byte) int {
-	n := 0
-	for n < len(s) && s[n]-'0' <= 9 {
-		n++
-	}
-	return n
+	_, count := leadingDigits(s, 0)
+	return count
 }
 
 // groupMark is the length of the thousands separator that s starts with, or 0.

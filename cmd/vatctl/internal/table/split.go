@@ -2,7 +2,9 @@ package table
 
 import (
 	"bytes"
+	"encoding/binary"
 	"errors"
+	"math/bits"
 )
 
 var (
@@ -84,9 +86,7 @@ func (s *splitter) cut() (int, error) {
 				return i, err
 			}
 		} else {
-			for i = from; i < len(data) && !s.ends[data[i]]; {
-				i++
-			}
+			i = s.cellEnd(from)
 			to := i
 			if to > from && (data[to-1] <= ' ' || data[to-1] == 0xa0) {
 				to = from + len(bytes.TrimRight(data[from:to], spaces))
@@ -98,6 +98,28 @@ func (s *splitter) cut() (int, error) {
 		}
 		i++
 	}
+}
+
+// cellEnd finds the next separator or line ending, eight bytes at a time.
+func (s *splitter) cellEnd(i int) int {
+	const ones, highs = 0x0101010101010101, 0x8080808080808080
+	data := s.data
+	for i+8 <= len(data) {
+		word := binary.LittleEndian.Uint64(data[i:])
+		match := word ^ ones*uint64(s.separator)
+		// The lowest high bit marks the first byte that is the separator or at most CR.
+		marks := ((match-ones)&^match | (word-ones*('\r'+1))&^word) & highs
+		if i += bits.TrailingZeros64(marks) / 8; marks != 0 {
+			if s.ends[data[i]] {
+				return i
+			}
+			i++
+		}
+	}
+	for i < len(data) && !s.ends[data[i]] {
+		i++
+	}
+	return i
 }
 
 // spaces includes the no-break space, and the Ctrl-Z that ends a DOS file.
