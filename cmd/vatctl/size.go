@@ -121,6 +121,7 @@ func (s *sizeRun) checkFlags() error {
 		}
 		s.options.MaxUtilization = share
 	}
+	s.options.Unstriped = s.spread
 	return chart.Check(s.plotPath)
 }
 
@@ -197,6 +198,9 @@ func (s *sizeRun) solve(cmd *cobra.Command, objects *sizeTable, result *sizeResu
 		return nil, nil
 	}
 	plan, err := s.plan(cmd.Context(), objects.workload, result)
+	if err == nil && s.spread {
+		plan, err = s.spreadOut(cmd.Context(), objects, plan, result)
+	}
 	if short, ok := errors.AsType[*capacity.ShortfallError](err); ok {
 		plan, result.Reason = short.Least, s.shortfall(short.Least)
 		result.LeastBudget = &plan.Cost
@@ -206,6 +210,7 @@ func (s *sizeRun) solve(cmd *cobra.Command, objects *sizeTable, result *sizeResu
 		return nil, cli.BadInput(err)
 	}
 	result.setPlan(plan, s.devices)
+	result.setLayouts(objects.layouts)
 	return plan, nil
 }
 
@@ -231,6 +236,34 @@ func (s *sizeRun) plan(ctx context.Context, w *capacity.Workload, result *sizeRe
 	return comparison.Plan, nil
 }
 
+// spreadOut lays the plan out over single devices. Where whole objects overfill
+// one, it plans again with more of that tier left empty, while the means allow.
+func (s *sizeRun) spreadOut(ctx context.Context, objects *sizeTable, plan *capacity.Plan, result *sizeResult) (*capacity.Plan, error) {
+	s.options.Slack = make([]float64, len(s.devices))
+	for range 12 {
+		objects.spread(plan)
+		overfull := false
+		for k, layout := range objects.layouts {
+			if t := plan.Tiers[k]; layout.MaxFill > 1 && t.Oversized == 0 {
+				empty := max(1-t.Bytes/s.devices[k].Capacity/float64(t.Count), 0)
+				s.options.Slack[k], overfull = min(1.5*empty, empty+0.05, 0.9)+0.005, true
+			}
+		}
+		if !overfull {
+			return plan, nil
+		}
+		roomier, err := s.plan(ctx, objects.workload, result)
+		if _, short := errors.AsType[*capacity.ShortfallError](err); short {
+			return plan, nil
+		} else if err != nil {
+			return nil, err
+		}
+		plan = roomier
+	}
+	objects.spread(plan)
+	return plan, nil
+}
+
 func (s *sizeRun) shortfall(least *capacity.Plan) string {
 	if s.hasBudget {
 		return fmt.Sprintf("a budget of %s is too small; the least that carries the load is %s", sizeMoney(s.budget), sizeMoney(least.Cost))
@@ -246,13 +279,8 @@ func (s *sizeRun) shortfall(least *capacity.Plan) string {
 
 // deliver makes what was asked for besides the plan itself.
 func (s *sizeRun) deliver(ctx context.Context, objects *sizeTable, plan *capacity.Plan, result *sizeResult) error {
-	var layouts []capacity.Layout
-	if s.spread {
-		layouts = objects.spread(plan)
-		result.setLayouts(layouts)
-	}
 	if s.assignPath != "" {
-		if err := objects.writeAssignment(ctx, plan, layouts); err != nil {
+		if err := objects.writeAssignment(ctx, plan); err != nil {
 			return fmt.Errorf("write %s: %w", s.assignPath, err)
 		}
 	}

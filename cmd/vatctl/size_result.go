@@ -123,8 +123,8 @@ func (r *sizeResult) setComparison(c *capacity.Comparison, devices []capacity.De
 }
 
 func (r *sizeResult) setSweep(points []capacity.SweepPoint, devices []capacity.Device) {
-	for _, p := range points {
-		r.Sweep = append(r.Sweep, sizeSweepPoint{p.Budget,
+	for i, p := range points {
+		r.Sweep = append(r.Sweep[:i], sizeSweepPoint{p.Budget,
 			newSizeSystem(p.ExaPlan, devices), newSizeSystem(p.OneDevice, devices), newSizeSystem(p.HybridStore, devices)})
 	}
 }
@@ -211,7 +211,7 @@ func (r *sizeResult) printRules(w io.Writer) error {
 		if i == 0 {
 			name = fmt.Sprintf("Theorem 1 (%s case)", r.Case)
 		}
-		t.Row(name, sizeMoney(rule.Cost), "+"+sizePercent(rule.ExtraCost/r.Cost), rule.devices)
+		t.Row(name, sizeMoney(rule.Cost), fmt.Sprintf("%+.1f%%", 100*rule.ExtraCost/r.Cost), rule.devices)
 	}
 	return t.Flush()
 }

@@ -36,6 +36,7 @@ type sizeTable struct {
 	spooled *bufio.Writer
 	objects []capacity.Object
 	groups  []int32
+	layouts []capacity.Layout // of the tiers, after spread
 }
 
 func (s *sizeRun) newTable() (*sizeTable, error) {
@@ -175,8 +176,8 @@ func sizeBytes(r *table.Reader, i int) (float64, error) {
 }
 
 // spread lays each tier's objects out over its devices.
-func (t *sizeTable) spread(plan *capacity.Plan) []capacity.Layout {
-	var layouts []capacity.Layout
+func (t *sizeTable) spread(plan *capacity.Plan) {
+	t.layouts = nil
 	var objects []capacity.Object
 	for k, tier := range plan.Tiers {
 		objects = slices.Grow(objects[:0], int(tier.Objects))
@@ -185,13 +186,12 @@ func (t *sizeTable) spread(plan *capacity.Plan) []capacity.Layout {
 				objects = append(objects, t.objects[i])
 			}
 		}
-		layouts = append(layouts, capacity.Spread(objects, t.run.devices[k], tier.Count))
+		t.layouts = append(t.layouts, capacity.Spread(objects, t.run.devices[k], tier.Count))
 	}
-	return layouts
 }
 
 // writeAssignment replaces a regular file only once the new one is complete.
-func (t *sizeTable) writeAssignment(ctx context.Context, plan *capacity.Plan, layouts []capacity.Layout) error {
+func (t *sizeTable) writeAssignment(ctx context.Context, plan *capacity.Plan) error {
 	path := t.run.assignPath
 	temporary, flags := fmt.Sprintf("%s.%d.tmp", path, os.Getpid()), os.O_WRONLY|os.O_CREATE|os.O_EXCL
 	if info, err := os.Lstat(path); err == nil && !info.Mode().IsRegular() { // a link, pipe or terminal
@@ -201,7 +201,7 @@ func (t *sizeTable) writeAssignment(ctx context.Context, plan *capacity.Plan, la
 	if err != nil {
 		return err
 	}
-	if err = errors.Join(t.copyAssignment(ctx, out, plan, layouts), out.Close()); temporary == path {
+	if err = errors.Join(t.copyAssignment(ctx, out, plan), out.Close()); temporary == path {
 		return err
 	}
 	if err == nil {
@@ -213,7 +213,7 @@ func (t *sizeTable) writeAssignment(ctx context.Context, plan *capacity.Plan, la
 	return err
 }
 
-func (t *sizeTable) copyAssignment(ctx context.Context, out io.Writer, plan *capacity.Plan, layouts []capacity.Layout) error {
+func (t *sizeTable) copyAssignment(ctx context.Context, out io.Writer, plan *capacity.Plan) error {
 	if err := t.spooled.Flush(); err != nil {
 		return err
 	}
@@ -224,7 +224,7 @@ func (t *sizeTable) copyAssignment(ctx context.Context, out io.Writer, plan *cap
 		devices = append(devices, table.AppendText([]byte{','}, []byte(d.Name)))
 	}
 	row, name, placed := []byte("name,device"), []byte(nil), make([]int, len(devices))
-	if layouts != nil {
+	if t.layouts != nil {
 		row = append(row, ",unit"...)
 	}
 	for i := int64(0); ; i++ {
@@ -243,8 +243,8 @@ func (t *sizeTable) copyAssignment(ctx context.Context, out io.Writer, plan *cap
 		}
 		k := plan.TierOf(int(group))
 		row = append(table.AppendText(row[:0], name), devices[k]...)
-		if layouts != nil {
-			row = strconv.AppendInt(append(row, ','), int64(layouts[k].Unit[placed[k]])+1, 10)
+		if t.layouts != nil {
+			row = strconv.AppendInt(append(row, ','), int64(t.layouts[k].Unit[placed[k]])+1, 10)
 			placed[k]++
 		}
 	}

@@ -46,7 +46,9 @@ func (w *Workload) Cheapest(o Options) (*Comparison, error) {
 	if result.Diagram != nil {
 		result.Theorem, result.FiveMinute, result.Knapsack = theorem.plan(), fiveMinute.plan(), knapsack.plan()
 		for _, rule := range []*buyer{theorem, fiveMinute, knapsack} {
-			b.offer(rule.best.tiers)
+			if p.allows(rule.best.tiers) { // an object may need a third device
+				b.offer(rule.best.tiers)
+			}
 		}
 	}
 	// Theorem 1 is exact for two devices whose effective lengths are in

@@ -76,7 +76,7 @@ func TestCheapestMatchesCLP(t *testing.T) {
 }
 
 // everyAssignment calls visit with the sums of each way to place the objects.
-func everyAssignment(objects []Object, devices []Device, visit func([]moments)) {
+func everyAssignment(objects []Object, devices []Device, barred func(Object, Device) bool, visit func([]moments)) {
 	sums := make([]moments, len(devices))
 	var descend func(int)
 	descend = func(i int) {
@@ -85,13 +85,17 @@ func everyAssignment(objects []Object, devices []Device, visit func([]moments)) 
 			return
 		}
 		for k, was := range sums {
-			sums[k].add(objects[i], devices[k])
-			descend(i + 1)
-			sums[k] = was
+			if !barred(objects[i], devices[k]) {
+				sums[k].add(objects[i], devices[k])
+				descend(i + 1)
+				sums[k] = was
+			}
 		}
 	}
 	descend(0)
 }
+
+func saturates(o Object, d Device) bool { return o.Rate*d.Model.ServiceTime(o.RequestSize) >= 1 }
 
 func TestCheapestMatchesBruteForce(t *testing.T) {
 	for seed := range rounds(200) {
@@ -99,7 +103,12 @@ func TestCheapestMatchesBruteForce(t *testing.T) {
 		devices := []Device{ssd, hdd, hdd10k}[:2+seed%2]
 		tb := newTable(t, mixedTable(r, 1+r.IntN(9), logUniform(r, 1e10, 1e13), logUniform(r, 10, 1e4)), devices...)
 		exact, whole := math.Inf(1), math.Inf(1)
-		everyAssignment(tb.objects, devices, func(sums []moments) {
+		options := Options{MaxUtilization: 0.8, Unstriped: seed%3 == 0}
+		barred := func(o Object, d Device) bool {
+			fits := func(d Device) bool { return o.Size <= d.Capacity && !saturates(o, d) }
+			return slices.ContainsFunc(devices, fits) && !fits(d) && (options.Unstriped || o.Size <= d.Capacity)
+		}
+		everyAssignment(tb.objects, devices, barred, func(sums []moments) {
 			var e, w float64
 			for k, m := range sums {
 				need := max(m.size/devices[k].Capacity, m.load/0.8)
@@ -107,7 +116,7 @@ func TestCheapestMatchesBruteForce(t *testing.T) {
 			}
 			exact, whole = min(exact, e), min(whole, w)
 		})
-		got := must(tb.Cheapest(Options{MaxUtilization: 0.8}))
+		got := must(tb.Cheapest(options))
 		for _, plan := range []*Plan{got.Plan, got.Theorem, got.FiveMinute, got.Knapsack} {
 			tb.check(t, plan, 0.8)
 		}
@@ -135,6 +144,9 @@ func TestTheorem1MatchesTheSimplexInAllCases(t *testing.T) {
 		slow := streaming(1e4, 1e4*logUniform(r, 0.02, 5))
 		fast := streaming(slow.Capacity/logUniform(r, 1.01, 30), slow.Model.Bandwidth*logUniform(r, 0.8, 30))
 		p := must(newTable(t, objects, fast, slow).problem(Options{MaxUtilization: 1}, false))
+		for i := range p.groups {
+			p.groups[i].barred = 0 // as in the paper
+		}
 		curve := p.curve(1)
 		d := p.twoTiers(curve, 0, 1).diagram
 		x, rest := d.Optimum, curve.total().minus(d.Optimum)
@@ -191,7 +203,7 @@ func TestPlacementError(t *testing.T) {
 	}
 }
 
-func TestEqualObjectsAreSplitBetweenTiers(t *testing.T) {
+func TestEqualObjects(t *testing.T) {
 	tb := newTable(t, slices.Repeat([]Object{{Size: 1e9, Rate: 0.5, RequestSize: 4096}}, 100_000), ssd, hdd)
 	got := must(tb.Cheapest(Options{MaxUtilization: 0.8}))
 	tb.check(t, got.Plan, 0.8)

@@ -159,18 +159,24 @@ func (c cbCurve) place(x Point) (from, to int) {
 	}
 	from = c.tangent(x.IO / x.Size)
 	to = from
-	for sum := (Point{}); to-from < n; {
-		up := from == 0 || to < n && sum.above(x) < 0
+	// The run grows within steps[first:last]. An end closes at a step that would
+	// overshoot by more than it helps, and the other end may still go on.
+	for sum, first, last := (Point{}), 0, n; from > first || to < last; {
+		up := from == first || to < last && sum.above(x) < 0
 		next := from - 1
 		if up {
 			next = to
 		}
 		grown := sum.plus(c.steps[next].Point)
 		full := grown.Size >= x.Size && grown.Size > 0 || grown.IO >= x.IO && grown.IO > 0
-		if full && placementError(grown, x) > placementError(sum, x) {
-			break
+		switch {
+		case !full || placementError(grown, x) < placementError(sum, x):
+			from, to, sum = min(from, next), max(to, next+1), grown
+		case up:
+			last = to
+		default:
+			first = from
 		}
-		from, to, sum = min(from, next), max(to, next+1), grown
 	}
 	return from, to
 }
@@ -191,22 +197,37 @@ func (p *problem) twoTiers(c cbCurve, fast, slow int) twoTiers {
 	d := &Diagram{Fast: fast, Slow: slow, Curve: c.points}
 	f, s := p.devices[fast], p.devices[slow]
 	d.SlowUnit = Point{s.Capacity, p.ceiling * s.Model.Bandwidth}.times(1 / s.Price)
-	// The diagram has one I/O axis, so the fast device is rated by how much of
-	// the slow one's work it does, on the table's mix of requests.
-	d.FastUnit = Point{f.Capacity, p.ceiling * f.Model.Bandwidth}.times(1 / f.Price)
-	if load := p.total.load(f.Model); load > 0 && c.total().IO > 0 {
-		d.FastUnit.IO = p.ceiling * c.total().IO / load / f.Price
-	}
 	assign := func(from, to int) []uint8 {
 		tiers := slices.Repeat([]uint8{uint8(fast)}, len(c.steps))
 		for _, s := range c.steps[from:to] {
 			tiers[s.group] = uint8(slow)
 		}
+		for i, k := range tiers {
+			if p.barred(&p.groups[i]).has(int(k)) {
+				tiers[i] = uint8(fast + slow - int(k))
+			}
+		}
 		return tiers
 	}
-	d.Optimum, d.Case = c.theorem1(d.FastUnit, d.SlowUnit)
+	d.FastUnit = Point{f.Capacity, p.ceiling * f.Model.Bandwidth}.times(1 / f.Price)
 	fiveMinute := c.tangent(d.SlowUnit.IO / d.FastUnit.Size) // Definition 1
 	_, knapsack := c.head(d.SlowUnit)                        // Definition 2
 	d.FiveMinute, d.Knapsack = c.points[fiveMinute], c.points[knapsack]
-	return twoTiers{d, assign(c.place(d.Optimum)), assign(0, fiveMinute), assign(0, knapsack)}
+	result := twoTiers{diagram: d, fiveMinute: assign(0, fiveMinute), knapsack: assign(0, knapsack)}
+
+	// The diagram has one I/O axis, so the fast device is rated by how much of the
+	// slow one's work it does. That depends on the sizes of the requests that it
+	// gets: try those of the whole table, and those that each rule gives it.
+	unit, least := d.FastUnit, math.Inf(1)
+	for _, mix := range []demand{p.total, p.sum(p.groups, result.fiveMinute)[fast], p.sum(p.groups, result.knapsack)[fast]} {
+		if load := mix.load(f.Model); load > 0 {
+			unit.IO = p.ceiling * mix.load(s.Model) * s.Model.Bandwidth / load / f.Price
+		}
+		optimum, kind := c.theorem1(unit, d.SlowUnit)
+		tiers := assign(c.place(optimum))
+		if cost := p.exactCost(p.sum(p.groups, tiers)); cost < least {
+			least, result.theorem, d.FastUnit, d.Optimum, d.Case = cost, tiers, unit, optimum, kind
+		}
+	}
+	return result
 }

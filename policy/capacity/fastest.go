@@ -70,7 +70,7 @@ func (p *planner) fastest(ctx context.Context, budget float64, known [][]uint8, 
 	if err != nil {
 		return nil, err
 	}
-	balanced := d.balance(p.fine.clusters, s.assign(x, p.fine.clusters))
+	balanced := p.balanceBest(s, d, x)
 	candidates := append([][]uint8{cheap.best.tiers, p.enumerate(d.whole)}, known...)
 	goal, reached := d.exact(p.sum(p.fine.clusters, balanced)), math.Inf(1)
 	if tiers := d.roundCounts(ctx, p.fine.clusters, balanced); tiers != nil {
@@ -91,6 +91,37 @@ func (p *planner) fastest(ctx context.Context, budget float64, known [][]uint8, 
 	counts := slices.Clone(d.counts)
 	d.exact(sums)
 	return p.plan(tiers, counts, d.counts), ctx.Err()
+}
+
+// balanceBest returns a refined assignment of the fine clusters. It tries the end
+// of every run, as one that lags may be in a better valley, and then lets pairs
+// of tiers trade roles, which no small step of the search can do.
+func (p *planner) balanceBest(s *search, d *dimensioner, best []float64) []uint8 {
+	var winner []uint8
+	least := math.Inf(1)
+	try := func(tiers []uint8) {
+		tiers = d.balance(s.clusters, tiers, 8)
+		if value := d.exact(p.sum(s.clusters, tiers)); value < least {
+			winner, least = tiers, value
+		}
+	}
+	for _, x := range append(s.ends, best) {
+		try(s.assign(x, s.clusters))
+	}
+	for a := range uint8(len(p.devices)) {
+		for b := range a {
+			traded := slices.Clone(winner)
+			for i, k := range traded {
+				if (k == a || k == b) && !p.barred(&s.clusters[i]).has(int(a+b-k)) {
+					traded[i] = a + b - k
+				}
+			}
+			if slices.Contains(winner, a) && slices.Contains(winner, b) {
+				try(traded)
+			}
+		}
+	}
+	return d.balance(p.fine.clusters, p.coarse.expand(winner), 14)
 }
 
 // settle refines the most promising assignments group by group and returns the

@@ -130,7 +130,7 @@ func TestEverySeedMatchesGridSearch(t *testing.T) {
 			x := must(s.minimize(t.Context(), s.origin(), restarts, d.exact, func(float64) {}))
 			tiers := s.assign(x, p.fine.clusters)
 			classifier = append(classifier, 100*(d.exact(p.sum(p.fine.clusters, tiers))/wantExact-1))
-			exact = append(exact, 100*(d.exact(p.sum(p.fine.clusters, d.balance(p.fine.clusters, tiers)))/wantExact-1))
+			exact = append(exact, 100*(d.exact(p.sum(p.fine.clusters, p.balanceBest(s, d, x)))/wantExact-1))
 			plan := must(tb.Fastest(t.Context(), budget, p.options))
 			tb.check(t, plan, 1)
 			whole = append(whole, 100*(plan.MeanResponse/wantWhole-1))
@@ -140,6 +140,20 @@ func TestEverySeedMatchesGridSearch(t *testing.T) {
 		if math.IsInf(wantWhole, 1) || slices.Max(exact) > 1 || slices.Max(whole) > 1 {
 			t.Error("a seed ends more than 1% above the grid")
 		}
+	}
+}
+
+// With three tiers there is a valley for each order in which they share out the
+// request sizes, and CMA-ES alone ends in any of them.
+func TestSeedsAgreeOnThreeTiers(t *testing.T) {
+	tb := newTable(t, cernTable(seeded(1), 30_000, accessPatterns["seq"]), ssd, hdd10k, hdd)
+	budget := 1.5 * must(tb.Cheapest(unlimited)).Plan.Cost
+	var responses []float64
+	for seed := range uint64(max(rounds(6), 2)) {
+		responses = append(responses, must(tb.Fastest(t.Context(), budget, Options{MaxUtilization: 1, Seed: seed})).MeanResponse)
+	}
+	if slices.Max(responses) > 1.01*slices.Min(responses) {
+		t.Errorf("seeds end at %v", responses)
 	}
 }
 
@@ -222,7 +236,7 @@ func TestSmallSystemsAgainstBruteForce(t *testing.T) {
 		short, _ := errors.AsType[*ShortfallError](err)
 		budget := math.Round(short.Least.Cost * logUniform(r, 1, 4))
 		want := math.Inf(1)
-		everyAssignment(tb.objects, devices, func(sums []moments) {
+		everyAssignment(tb.objects, devices, saturates, func(sums []moments) {
 			want = min(want, wholeDimension(sums, devices, budget)/(sums[0].rate+sums[1].rate))
 		})
 		plan := must(tb.Fastest(t.Context(), budget, unlimited))
@@ -266,7 +280,7 @@ func TestPlansAreFeasibleAndLeastBudgetIsEnough(t *testing.T) {
 		for _, p := range []*Plan{short.Least, plan, arranged} {
 			tb.check(t, p, o.MaxUtilization)
 			for k, d := range devices {
-				if slices.ContainsFunc(tb.on(p, k), func(o Object) bool { return o.Rate*d.Model.ServiceTime(o.RequestSize) >= 1 }) {
+				if slices.ContainsFunc(tb.on(p, k), func(o Object) bool { return saturates(o, d) }) {
 					t.Errorf("seed %d: an object is outside the stability region of device %d", seed, k)
 				}
 			}

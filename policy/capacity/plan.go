@@ -11,6 +11,11 @@ import (
 type Options struct {
 	// MaxUtilization is the largest share of time that a tier may be busy, from 0.001 to 1.
 	MaxUtilization float64
+	// Unstriped keeps an object off devices that it is too big for, if some
+	// device can take it whole. Otherwise it may span several of a tier.
+	Unstriped bool
+	// Slack is the share of each device's capacity to leave empty, below 1; nil for none.
+	Slack []float64
 	// Seed drives ExaPlan's search. Equal inputs give equal plans.
 	Seed uint64
 	// Progress, if set, is told now and then how much is done, from 0 to 1.
@@ -48,10 +53,10 @@ type problem struct {
 	groups  []group
 	total   demand
 	ceiling float64
-	stable  bool      // keep objects inside their stability regions
 	absent  deviceSet // devices that may not be used
 }
 
+// problem keeps every object inside its stability regions if stable is set.
 func (w *Workload) problem(o Options, stable bool) (*problem, error) {
 	if !(o.MaxUtilization >= 0.001 && o.MaxUtilization <= 1) {
 		return nil, fmt.Errorf("a utilization ceiling of %g is out of range; give 0.001 to 1", o.MaxUtilization)
@@ -59,7 +64,24 @@ func (w *Workload) problem(o Options, stable bool) (*problem, error) {
 	if w.total.size == 0 && w.total.rate == 0 {
 		return nil, errors.New("there is nothing to store and no request to serve")
 	}
-	p := &problem{devices: w.devices, groups: w.groups, total: w.total, ceiling: o.MaxUtilization, stable: stable}
+	p := &problem{devices: slices.Clone(w.devices), groups: slices.Clone(w.groups), total: w.total, ceiling: o.MaxUtilization}
+	for k, slack := range o.Slack {
+		if k >= len(p.devices) || !(slack >= 0 && slack < 1) {
+			return nil, errors.New("give each device a slack from 0 to below 1")
+		}
+		p.devices[k].Capacity *= 1 - slack
+	}
+	for i := range p.groups {
+		g := &p.groups[i]
+		if stable {
+			g.barred = g.tooHot
+		}
+		if unfit := g.tooHot | g.tooBig; unfit != w.allDevices() { // some device takes its objects whole
+			if g.barred |= g.tooHot &^ g.tooBig; o.Unstriped {
+				g.barred = unfit
+			}
+		}
+	}
 	for k, d := range p.devices {
 		if p.need(k, &p.total) > maxCount {
 			return nil, fmt.Errorf("the table would fill more than 1e12 of device %q; check the units of both", d.Name)
@@ -76,11 +98,15 @@ func (w *Workload) problem(o Options, stable bool) (*problem, error) {
 	return p, nil
 }
 
-func (p *problem) barred(g *group) deviceSet {
-	if p.stable {
-		return p.absent | g.tooHot
+func (p *problem) barred(g *group) deviceSet { return p.absent | g.barred }
+
+func (p *problem) allows(tiers []uint8) bool {
+	for i, k := range tiers {
+		if p.barred(&p.groups[i]).has(int(k)) {
+			return false
+		}
 	}
-	return p.absent
+	return true
 }
 
 // usage is how many devices of type k the demand fills, and how many it keeps
@@ -132,12 +158,10 @@ func (p *problem) sum(groups []group, tiers []uint8) []demand {
 
 // allOn puts every group on device k, or returns nil if one may not go there.
 func (p *problem) allOn(k int) []uint8 {
-	for i := range p.groups {
-		if p.barred(&p.groups[i]).has(k) {
-			return nil
-		}
+	if tiers := slices.Repeat([]uint8{uint8(k)}, len(p.groups)); p.allows(tiers) {
+		return tiers
 	}
-	return slices.Repeat([]uint8{uint8(k)}, len(p.groups))
+	return nil
 }
 
 // weights price a byte, a request and a transferred byte on one device.

@@ -14,11 +14,11 @@ import (
 
 // balance improves an assignment for fractional counts. It bisects for ω, the
 // worth of money in requests present, at which the best counts cost the budget.
-func (d *dimensioner) balance(groups []group, start []uint8) []uint8 {
+func (d *dimensioner) balance(groups []group, start []uint8, steps int) []uint8 {
 	best, least := start, d.exact(d.sum(groups, start))
 	scale := min(least, 1e3) * d.total.rate / d.budget
 	low, high := scale*1e-5, scale*1e3
-	for range 14 {
+	for range steps {
 		worth, cost := math.Sqrt(low*high), 0.0
 		lagrangian := func(sums []demand) float64 {
 			present := 0.0

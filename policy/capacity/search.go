@@ -25,11 +25,12 @@ type search struct {
 	prices []weights
 	tiers  []uint8
 	sums   []demand
+	ends   [][]float64 // where each run ended
 }
 
 func (p *problem) search(c clustering, seed uint64) *search {
 	n := len(p.devices)
-	return &search{p, c, rand.New(rand.NewPCG(seed, 0)), make([]weights, n), make([]uint8, len(c.clusters)), make([]demand, n)}
+	return &search{p, c, rand.New(rand.NewPCG(seed, 0)), make([]weights, n), make([]uint8, len(c.clusters)), make([]demand, n), nil}
 }
 
 // origin values a device's space and its time at its price. That assignment
@@ -38,6 +39,27 @@ func (s *search) origin() []float64 {
 	var x []float64
 	for _, d := range s.devices {
 		x = append(x, math.Log(d.Price), math.Log(d.Price))
+	}
+	return x
+}
+
+// afresh is a random point at which every device gets a fair share of the
+// table, so that no run starts on the plateau where one is unused.
+// A device's time is worth about e^haste times its space.
+func (s *search) afresh(haste float64) []float64 {
+	x := s.origin()
+	for k := range s.devices {
+		x[2*k] += s.random.NormFloat64()
+		x[2*k+1] += haste + s.random.NormFloat64()
+	}
+	for step := 1.0; step > 0.02; step *= 0.85 {
+		s.set(x)
+		s.classify(s.clusters, s.prices, s.tiers, s.sums)
+		for k, d := range s.sums {
+			if share := (d.size/max(s.total.size, 1) + d.rate/s.total.rate) / 2; share*float64(len(s.sums)) < 0.3 {
+				x[2*k], x[2*k+1] = x[2*k]-step, x[2*k+1]-step
+			}
+		}
 	}
 	return x
 }
@@ -60,7 +82,7 @@ func (s *search) assign(x []float64, groups []group) []uint8 {
 
 // minimize runs CMA-ES again and again, and returns the best point that it saw.
 // Until a point is feasible, each run has a wider spread and more samples than
-// the last. After that, runs take turns: around the best point, and afresh.
+// the last. After that, runs start afresh or around the best point.
 func (s *search) minimize(ctx context.Context, start []float64, runs int, objective func([]demand) float64, progress func(float64)) ([]float64, error) {
 	best, least := slices.Clone(start), math.Inf(1)
 	evaluate := func(x []float64) float64 {
@@ -82,16 +104,13 @@ func (s *search) minimize(ctx context.Context, start []float64, runs int, object
 			spread, population = float64(1+run), population*(2+run)/2
 		case run == runs-1:
 			spread = 0.2
-		case run%2 == 1:
-			from, spread = s.origin(), 2
-			for i := range from {
-				from[i] += 2 * s.random.NormFloat64()
-			}
+		case run%4 != 0:
+			from = s.afresh(float64(run) / 2)
 		}
 		var covariance mat.Cholesky
 		covariance.Factorize(mat.NewDiagDense(dim, slices.Repeat([]float64{spread * spread}, dim)))
 		// An error means that the covariance has collapsed, which ends a run like any other.
-		_, _ = optimize.Minimize(
+		end, _ := optimize.Minimize(
 			optimize.Problem{Func: evaluate, Status: func() (optimize.Status, error) { return optimize.NotTerminated, ctx.Err() }},
 			from,
 			&optimize.Settings{FuncEvaluations: 300 * dim, Converger: &optimize.FunctionConverge{Absolute: 1e-4, Iterations: 15}},
@@ -99,6 +118,9 @@ func (s *search) minimize(ctx context.Context, start []float64, runs int, object
 		)
 		if err := ctx.Err(); err != nil {
 			return nil, err
+		}
+		if end != nil {
+			s.ends = append(s.ends, end.X)
 		}
 		progress(float64(run+1) / float64(runs))
 	}

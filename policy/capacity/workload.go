@@ -97,6 +97,7 @@ type group struct {
 	demand
 	tooHot deviceSet // devices that one of its objects would saturate: ExaPlan's equation 2
 	tooBig deviceSet // devices that one of its objects would overfill
+	barred deviceSet // devices that a problem keeps it off; follows from the other two
 }
 
 // cell is the group's place on a logarithmic grid of requests per stored byte
@@ -215,8 +216,10 @@ func (o Object) check() error {
 // Saturating reports whether the objects of a group would each saturate one
 // device of any type. Fastest, Arrange and Sweep refuse such a table.
 func (w *Workload) Saturating(group int) bool {
-	return w.groups[group].tooHot == 1<<len(w.devices)-1
+	return w.groups[group].tooHot == w.allDevices()
 }
+
+func (w *Workload) allDevices() deviceSet { return 1<<len(w.devices) - 1 }
 
 // clustering is a coarser view of a table's groups.
 type clustering struct {
@@ -241,7 +244,7 @@ func cluster(groups []group, limit int) clustering {
 			if !found {
 				at = int32(len(c.clusters))
 				index[cell] = at
-				c.clusters = append(c.clusters, group{tooHot: g.tooHot, tooBig: g.tooBig})
+				c.clusters = append(c.clusters, group{tooHot: g.tooHot, tooBig: g.tooBig, barred: g.barred})
 			}
 			c.clusters[at].add(&g.demand)
 			c.of[i] = at
