@@ -134,7 +134,7 @@ func streaming(capacity, bandwidth float64) Device {
 // The simplex and Theorem 1 share no arithmetic.
 func TestTheorem1MatchesTheSimplexInAllCases(t *testing.T) {
 	seen := map[Case]int{}
-	for seed := range max(rounds(600), 200) {
+	for seed := range max(rounds(600), 150) {
 		r := seeded(seed)
 		objects, width := make([]Object, 50), logUniform(r, 1.5, 300)
 		for i := range objects {

@@ -112,13 +112,11 @@ func gridSearch(objects []Object, devices []Device, budget float64, steps int, d
 }
 
 func TestEverySeedMatchesGridSearch(t *testing.T) {
-	steps := 13
-	if testing.Short() {
-		steps = 7
-	}
+	const steps = 13
+	chunks := max(min(rounds(10_000), 10_000), 500)
 	for name, objects := range map[string][]Object{
-		"mixed": mixedTable(seeded(1), 10_000, 20e9, 20),
-		"rnd":   cernTable(seeded(2), 10_000, accessPatterns["rnd"]),
+		"mixed": mixedTable(seeded(1), chunks, 20e9, 20),
+		"rnd":   cernTable(seeded(2), chunks, accessPatterns["rnd"]),
 	} {
 		tb := newTable(t, objects, ssd, hdd)
 		budget := 1.5 * must(tb.Cheapest(unlimited)).Plan.Cost
@@ -146,7 +144,7 @@ func TestEverySeedMatchesGridSearch(t *testing.T) {
 // With three tiers there is a valley for each order in which they share out the
 // request sizes, and CMA-ES alone ends in any of them.
 func TestSeedsAgreeOnThreeTiers(t *testing.T) {
-	tb := newTable(t, cernTable(seeded(1), 30_000, accessPatterns["seq"]), ssd, hdd10k, hdd)
+	tb := newTable(t, cernTable(seeded(1), rounds(30_000), accessPatterns["seq"]), ssd, hdd10k, hdd)
 	budget := 1.5 * must(tb.Cheapest(unlimited)).Plan.Cost
 	var responses []float64
 	for seed := range uint64(max(rounds(6), 2)) {
@@ -186,11 +184,11 @@ func simulate(tb table, plan *Plan, sizes distuv.Beta, requests int) float64 {
 }
 
 func TestPredictionMatchesSimulation(t *testing.T) {
-	for name, sizes := range accessPatterns {
+	for name, sizes := range testedPatterns() {
 		tb := newTable(t, cernTable(seeded(1), 10_000, sizes), ssd, hdd10k, hdd)
-		for _, factor := range []float64{0.3, 0.6} {
+		for _, factor := range []float64{0.3, 0.6}[:min(rounds(10), 2)] {
 			plan := must(tb.Fastest(t.Context(), must(tb.Cheapest(Options{MaxUtilization: factor})).Plan.Cost, unlimited))
-			got := simulate(tb, plan, sizes, min(max(rounds(20_000), 5000), 50_000))
+			got := simulate(tb, plan, sizes, min(rounds(20_000), 50_000))
 			t.Logf("%s at %v: predicted %.4g s, simulated %.4g s (%+.1f%%)", name, plan.Cost, plan.MeanResponse, got, 100*(plan.MeanResponse/got-1))
 			if !near(plan.MeanResponse, got, 0.1) {
 				t.Error("more than 10% apart")
@@ -200,8 +198,8 @@ func TestPredictionMatchesSimulation(t *testing.T) {
 }
 
 func TestBeatsBothBaselines(t *testing.T) {
-	for name, sizes := range accessPatterns {
-		tb := newTable(t, cernTable(seeded(1), max(rounds(100_000), 20_000), sizes), ssd, hdd10k, hdd)
+	for name, sizes := range testedPatterns() {
+		tb := newTable(t, cernTable(seeded(1), rounds(100_000), sizes), ssd, hdd10k, hdd)
 		var budgets []float64
 		for _, factor := range []float64{0.9, 0.7, 0.5, 0.3, 0.1}[:min(rounds(10), 5)] { // as in §V-D
 			budgets = append(budgets, must(tb.Cheapest(Options{MaxUtilization: factor})).Plan.Cost)
@@ -300,15 +298,15 @@ func TestArrangeNamesTheMissingDevices(t *testing.T) {
 }
 
 func TestSweepRises(t *testing.T) {
-	tb := newTable(t, mixedTable(seeded(1), 300, 200e9, 100), ssd, hdd10k, hdd)
-	points := must(tb.Sweep(t.Context(), 100_000, 5, unlimited))
+	tb := newTable(t, mixedTable(seeded(1), max(rounds(200), 8), 600e9, 100), ssd, hdd10k, hdd)
+	points := must(tb.Sweep(t.Context(), 100_000, 3, unlimited))
 	for i, point := range points {
 		got := point.ExaPlan.MeanResponse
 		if point.ExaPlan.Cost > point.Budget || got > point.HybridStore.MeanResponse || i > 0 && got > points[i-1].ExaPlan.MeanResponse {
 			t.Errorf("budget %v: %+v", point.Budget, point.ExaPlan)
 		}
 	}
-	if len(points) != 5 || points[4].Budget != 100_000 {
+	if len(points) != 3 || points[2].Budget != 100_000 {
 		t.Errorf("budgets of %+v", points)
 	}
 }

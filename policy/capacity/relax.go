@@ -19,8 +19,9 @@ import (
 type relaxation struct {
 	*problem
 	clustering
-	money float64  // the unit that keeps the simplex's numbers near 1
-	pool  []column // kept from one solve to the next
+	money  float64  // the unit that keeps the simplex's numbers near 1
+	pool   []column // kept from one solve to the next
+	pivots int
 }
 
 // column is a variable of the simplex. Rows 3k and 3k+1 bound the space and the
@@ -155,6 +156,7 @@ func (r *relaxation) solve(lower, upper []float64) mix {
 			break
 		}
 		basis[leaving] = entering
+		r.pivots++
 	}
 	return r.mix(parts, lower)
 }

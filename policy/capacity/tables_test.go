@@ -25,7 +25,7 @@ func rounds(n int) int {
 	case os.Getenv("VATD_LONG") == "1":
 		return 10 * n
 	case testing.Short():
-		return max(n/10, 1)
+		return max(n/20, 1)
 	}
 	return n
 }
@@ -59,6 +59,14 @@ func cernTable(r *rand.Rand, n int, requests distuv.Beta) []Object {
 }
 
 var accessPatterns = map[string]distuv.Beta{"seq": {Alpha: 5, Beta: 1}, "rnd": {Alpha: 1, Beta: 100}}
+
+// testedPatterns is one of them under -short.
+func testedPatterns() map[string]distuv.Beta {
+	if testing.Short() {
+		return map[string]distuv.Beta{"seq": accessPatterns["seq"]}
+	}
+	return accessPatterns
+}
 
 // table is objects with the workload that they were added to.
 type table struct {

@@ -8,6 +8,7 @@ import (
 
 const (
 	branchNodes     = 100
+	branchPivots    = 5000
 	branchGap       = 5e-4    // a smaller saving is not looked for
 	exhaustiveNodes = 200_000 // of the search over a short table
 	exhaustiveUpTo  = 40      // groups
@@ -65,7 +66,7 @@ func (b *buyer) search(c clustering, enough float64) float64 {
 	}
 	r, relaxed := b.relax(c), 0.0
 	open := []node{{lower: b.owned, upper: slices.Repeat([]float64{math.Inf(1)}, len(b.devices))}}
-	for visited := 0; len(open) > 0 && visited < branchNodes && b.best.cost > enough; visited++ {
+	for visited := 0; len(open) > 0 && visited < branchNodes && r.pivots < branchPivots && b.best.cost > enough; visited++ {
 		slices.SortStableFunc(open, func(a, b node) int { return cmp.Compare(a.bound, b.bound) })
 		n := open[0]
 		if open = open[1:]; n.bound >= b.best.cost*(1-branchGap) {
