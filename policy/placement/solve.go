@@ -38,7 +38,11 @@ func (m *model) optimise(ctx context.Context) (lp.Solution, error) {
 	// The bound on steps is far beyond need. If it is ever met, the gap says so.
 	steps := 100_000 + 20*len(m.flows) + 1000*len(m.vats)
 	best := lp.Solution{X: m.start()}
-	for range runs {
+	for run := range runs {
+		if run == 1 {
+			m.dropCrumbs(best.X)
+			m.complete(best.X)
+		}
 		var err error
 		if best, err = m.lp.Solve(ctx, best.X, steps); err != nil {
 			return best, err

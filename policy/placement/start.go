@@ -12,6 +12,15 @@ import (
 // one pooled vat, and lets the classes with the fewest vats choose first.
 func (m *model) start() []float64 {
 	x := make([]float64, len(m.flows))
+	if m.alpha == 0 { // value counts for nothing, so holding nothing is optimal
+		for j, f := range m.flows {
+			if f.kind == deleted {
+				x[j] = m.lp.Columns[j].Upper
+			}
+		}
+		m.complete(x)
+		return x
+	}
 	wanted, level := m.pooledIntake()
 	taken := make([]float64, len(m.vats))
 	order := make([]*class, len(m.classes))
@@ -115,6 +124,26 @@ func (m *model) complete(x []float64) {
 		for _, t := range m.lp.Terms(m.gamma) {
 			if -slack[t.Row] > 100*rounding*magnitude[t.Row] {
 				x[m.gamma] = max(x[m.gamma], slack[t.Row]/t.Value)
+			}
+		}
+	}
+}
+
+// dropCrumbs puts columns that are all but empty or full on their bound. A crumb
+// of hot data on a small vat can otherwise be all that is left of the objective.
+func (m *model) dropCrumbs(x []float64) {
+	const crumb = 1e-10
+	for j, f := range m.flows {
+		switch c := m.lp.Columns[j]; f.kind {
+		case deleted:
+			if x[j] > (1-crumb)*c.Upper {
+				x[j] = c.Upper
+			} else if x[j] < crumb*c.Upper {
+				x[j] = 0
+			}
+		case placed, pinned, moved:
+			if x[j] < crumb*m.lp.Supplies[c.Supply] {
+				x[j] = 0
 			}
 		}
 	}

@@ -70,10 +70,12 @@ func (m *model) breakTies(ctx context.Context, best lp.Solution) (lp.Solution, e
 	if m.lp.Check(result) != nil {
 		m.complete(result)
 	}
-	if m.lp.Check(result) == nil && m.lp.Objective(result) <= (1+1e-8)*m.lp.Objective(best.X) {
-		best.X = result
-	} else { Rejected++ }
-	return best, nil
+	spread = best
+	if spread.X = result; m.lp.Check(result) != nil || m.lp.Gap(spread) > 1e-8+m.lp.Gap(best) {
+		Rejected++
+		return best, nil // rounding spoilt it
+	}
+	return spread, nil
 }
 
 // tie is a supply of new bytes that has a choice of equally good vats: the

@@ -106,8 +106,8 @@ func (p placementPolicy) placeByRule(w *placementWorld, arrivals []float64) {
 	for v := range w.vats {
 		readings[v] = w.vats[v].reading()
 	}
-	for i, bytes := range arrivals {
-		c := &w.classes[i]
+	for _, i := range w.order.Perm(len(arrivals)) { // writers decide at unrelated times
+		c, bytes := &w.classes[i], arrivals[i]
 		weights := p.rule(c, w, readings)
 		total := floats.Sum(weights)
 		for k, v := range c.accepts {

@@ -29,6 +29,7 @@ type placementWorld struct {
 	epoch    int32
 	meanRate float64 // the read rate of an average new byte
 	random   *rand.Rand
+	order    *rand.Rand // apart, so that every policy draws the same arrivals
 }
 
 type placementClass struct {
@@ -51,9 +52,11 @@ type placementCohort struct {
 	bytes       float64
 }
 
-// accepted is how many vats the class of the given rank accepts.
+// accepted is how many vats the class of the given rank accepts: Zipf-like,
+// scaled so that the first accepts all and the last at least three.
 func (c PlacementConfig) accepted(rank int) int {
-	return min(max(int(math.Round(float64(c.Vats)*placementZipf(rank, c.ThetaAccept))), 3), c.Vats)
+	scale := max(float64(c.Vats), 3/placementZipf(c.Classes-1, c.ThetaAccept))
+	return min(int(math.Round(scale*placementZipf(rank, c.ThetaAccept))), c.Vats)
 }
 
 func placementZipf(rank int, theta float64) float64 { return math.Pow(float64(rank+1), theta-1) }
@@ -61,14 +64,15 @@ func placementZipf(rank int, theta float64) float64 { return math.Pow(float64(ra
 func newPlacementWorld(c PlacementConfig, seed uint64) (*placementWorld, error) {
 	const day = 24 * time.Hour
 	r := rand.New(rand.NewPCG(seed, 0))
-	w := &placementWorld{vats: make([]placementVat, c.Vats), classes: make([]placementClass, c.Classes), random: r}
+	w := &placementWorld{vats: make([]placementVat, c.Vats), classes: make([]placementClass, c.Classes)}
+	w.random, w.order = r, rand.New(rand.NewPCG(seed, 1))
 	for v := range w.vats {
 		w.vats[v].Vat = placement.Vat{Name: fmt.Sprint("v", v), Capacity: placementCapacity, ReadLimit: placementReadLimit}
 	}
 	var arrivals, reads float64
 	for i, rank := range r.Perm(c.Classes) {
 		class := &w.classes[i]
-		class.Class = placement.Class{Name: fmt.Sprint("c", i), Incoming: placementZipf(i, c.ThetaArrive), ReadRate: r.ExpFloat64()}
+		class.Class = placement.Class{Name: fmt.Sprint("c", i), Incoming: placementZipf(i, c.ThetaArrive), ReadRate: r.Float64()}
 		class.accepts = r.Perm(c.Vats)[:c.accepted(rank)]
 		slices.Sort(class.accepts)
 		for _, v := range class.accepts {

@@ -31,7 +31,7 @@ type Problem struct {
 // Row is a constraint that couples columns.
 type Row struct {
 	Limit float64
-	// Size is the magnitude beside which a violation is judged.
+	// Size is the magnitude that its terms can reach.
 	Size float64
 	// Exact makes the row an equation.
 	Exact bool
@@ -145,7 +145,7 @@ func (p *Problem) Check(x []float64) error {
 	}
 	slack, magnitude := p.Slack(x)
 	for i, r := range p.Rows {
-		if allowed := tolerance * max(r.Size, magnitude[i]); !(slack[i] >= -allowed) || r.Exact && slack[i] > allowed {
+		if allowed := tolerance * magnitude[i]; !(slack[i] >= -allowed) || r.Exact && slack[i] > allowed {
 			return fmt.Errorf("row %d misses its limit of %g by %g", i, r.Limit, -slack[i])
 		}
 	}

@@ -31,6 +31,9 @@ type change struct {
 // maxSteps steps. Every point on the way is feasible; Gap tells how good the
 // last one is. The same arguments always give the same solution.
 func (p *Problem) Solve(ctx context.Context, start []float64, maxSteps int) (Solution, error) {
+	if p.Objective(start) == 0 { // nothing costs less
+		return Solution{X: start, Prices: make([]float64, len(p.Rows)), SupplyPrices: make([]float64, len(p.Supplies))}, nil
+	}
 	s := &simplex{
 		basis: newBasis(p, start), direction: make([]float64, len(p.Rows)), keyRate: make([]float64, len(p.Supplies)),
 		random: rand.New(rand.NewPCG(1, 1)),
