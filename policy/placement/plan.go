@@ -7,7 +7,6 @@ import (
 	"gonum.org/v1/gonum/floats"
 
 	"github.com/vatd-project/vatd/policy/placement/internal/lp"
-	"github.com/vatd-project/vatd/policy/retention"
 )
 
 // burst is the part of its vats' capacity that a class with no forecast is
@@ -110,7 +109,7 @@ func (m *model) route(c *class, x []float64, outcomes []outcome) (bytes []float6
 	}
 	if rest := total - floats.Sum(bytes); rest > 1e-10*total && len(bytes) > 0 {
 		before := slices.Clone(bytes)
-		m.pour(c, bytes, rest, total, outcomes)
+		m.newPour(c, bytes, total, outcomes).add(rest)
 		if c.Incoming > 0 {
 			for k, v := range c.accepts {
 				outcomes[v].written += bytes[k] - before[k]
@@ -118,51 +117,6 @@ func (m *model) route(c *class, x []float64, outcomes []outcome) (bytes []float6
 		}
 	}
 	return bytes, lost
-}
-
-// pour adds amount to a class's bytes, out of total, where it displaces the
-// least value once the plan is carried out. It keeps to the bounds on shares
-// always, and to write limits while it can.
-func (m *model) pour(c *class, bytes []float64, amount, total float64, outcomes []outcome) {
-	n := len(bytes)
-	allowed, writable := slices.Repeat([]float64{unbounded}, n), make([]float64, n)
-	highest := 0.0
-	for k, v := range c.accepts {
-		if c.bounds != nil {
-			allowed[k] = c.bounds[k].most * total
-		}
-		writable[k] = min(allowed[k], bytes[k]+max(m.vats[v].writable()-outcomes[v].written, 0))
-		highest = max(highest, outcomes[v].loadPrice*c.ReadRate)
-	}
-	space := func(k int, level float64) float64 {
-		v := c.accepts[k]
-		return max(m.vats[v].upTo(level-outcomes[v].loadPrice*c.ReadRate)-outcomes[v].intake, 0)
-	}
-	low, high := bisect(2*roomValue, retention.MaxValue+highest, func(level float64) bool {
-		sum := 0.0
-		for k := range bytes {
-			sum += min(space(k, level), writable[k]-bytes[k])
-		}
-		return sum >= amount
-	})
-	weights, most := make([]float64, n), make([]float64, n)
-	for k := range bytes {
-		below, above := space(k, low), space(k, high)
-		weights[k], most[k] = above-below, min(bytes[k]+above, writable[k])
-		below = min(below, writable[k]-bytes[k])
-		bytes[k] += below
-		amount -= below
-	}
-	amount = fill(bytes, weights, most, amount)
-	for k, v := range c.accepts {
-		weights[k] = m.vats[v].usable
-	}
-	amount = fill(bytes, weights, writable, amount)
-	for k, v := range c.accepts {
-		weights[k] = min(m.vats[v].usable, m.vats[v].writable())
-	}
-	amount = fill(bytes, weights, allowed, amount)
-	fill(bytes, slices.Repeat([]float64{1}, n), allowed, amount)
 }
 
 // moves lists the moves of a solution. The LP only says how much of a class
