@@ -14,7 +14,7 @@ import (
 )
 
 const (
-	placementEpoch     = 30 * time.Minute
+	placementEpoch     = 2 * time.Hour
 	placementCapacity  = 1e13   // of one vat
 	placementReadLimit = 1e9    // of one vat
 	placementArrivals  = 0.0175 // of all capacity, in an epoch
@@ -52,11 +52,10 @@ type placementCohort struct {
 	bytes       float64
 }
 
-// accepted is how many vats the class of the given rank accepts: Zipf-like,
-// scaled so that the first accepts all and the last at least three.
+// accepted is how many vats the class of the given rank accepts: all for the
+// first, then fewer by a Zipf-like law, but at least three.
 func (c PlacementConfig) accepted(rank int) int {
-	scale := max(float64(c.Vats), 3/placementZipf(c.Classes-1, c.ThetaAccept))
-	return min(int(math.Round(scale*placementZipf(rank, c.ThetaAccept))), c.Vats)
+	return min(max(int(math.Round(float64(c.Vats)*placementZipf(rank, c.ThetaAccept))), 3), c.Vats)
 }
 
 func placementZipf(rank int, theta float64) float64 { return math.Pow(float64(rank+1), theta-1) }
@@ -72,14 +71,14 @@ func newPlacementWorld(c PlacementConfig, seed uint64) (*placementWorld, error) 
 	var arrivals, reads float64
 	for i, rank := range r.Perm(c.Classes) {
 		class := &w.classes[i]
-		class.Class = placement.Class{Name: fmt.Sprint("c", i), Incoming: placementZipf(i, c.ThetaArrive), ReadRate: r.Float64()}
+		class.Class = placement.Class{Name: fmt.Sprint("c", i), Incoming: placementZipf(i, c.ThetaArrive), ReadRate: r.ExpFloat64()}
 		class.accepts = r.Perm(c.Vats)[:c.accepted(rank)]
 		slices.Sort(class.accepts)
 		for _, v := range class.accepts {
 			class.Vats = append(class.Vats, w.vats[v].Name)
 		}
 		plateau, decline := []time.Duration{day, 2 * day, 7 * day}[r.IntN(3)], []time.Duration{day / 8, day / 2}[r.IntN(2)]
-		curve, err := retention.Arctan(20+80*r.Float64(), plateau, decline)
+		curve, err := retention.Arctan(50+50*r.Float64(), plateau, decline)
 		if err != nil {
 			return nil, err
 		}
