@@ -101,3 +101,12 @@ func writeOwn[T any](v *Vat, name string, contents T) error {
 	}
 	return draft.Publish(ownDir+"/"+name, true, nil)
 }
+
+// Verify checks that the marker can still be read, and is the same.
+func (v *Vat) Verify(name string) error {
+	id, err := v.readMarker(name)
+	if err == nil && id != v.id {
+		err = fmt.Errorf("%w: that of %s has just changed", ErrOtherVat, v.path)
+	}
+	return err
+}

@@ -19,6 +19,8 @@ type Victim struct {
 	Path     string
 	Inode    uint64
 	Modified int64
+	// MaxLinks, unless 0, is the most names that it may have.
+	MaxLinks uint32
 	// Settled says that it has not been written for so long that it may go even
 	// where no lease can show that nobody has it open.
 	Settled bool
@@ -70,7 +72,7 @@ func (v *Vat) inspect(victim Victim, act func(dir int, name string) error) (Info
 	switch {
 	case err != nil:
 		return info, v.fail("remove", victim.Path, err)
-	case info.Dir || info.Inode != victim.Inode || info.Modified != victim.Modified:
+	case info.Dir || info.Inode != victim.Inode || info.Modified != victim.Modified, victim.MaxLinks > 0 && info.Links > victim.MaxLinks:
 		return info, ErrChanged
 	case info.Locked:
 		return info, ErrLocked

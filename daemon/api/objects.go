@@ -1,0 +1,135 @@
+package api
+
+import "time"
+
+// PlaceRequest asks where to write.
+type PlaceRequest struct {
+	Class string `json:"class"`
+	// Size is the room to make and reserve; 0 if it is not known.
+	Size int64 `json:"size,omitempty"`
+	// Subdir, if given, is made under the class's directory and handed out instead.
+	Subdir string `json:"subdir,omitempty"`
+	// Stream limits the choice to the vats where that stream is admitted.
+	Stream string `json:"stream,omitempty"`
+	// Local limits the choice to the vats that this node can reach as directories.
+	Local bool `json:"local,omitempty"`
+}
+
+// Placement says where to write.
+type Placement struct {
+	Vat  string `json:"vat"`
+	Node string `json:"node"`
+	Dir  string `json:"dir"`
+}
+
+// PutRequest describes an object to store. It travels in the URL; the body is the data.
+type PutRequest struct {
+	Class string
+	Name  string
+	// Size is the exact length of the data, or 0 if that is not known.
+	Size      int64
+	Overwrite bool
+	Stream    string
+	// Local keeps the object on the node that is asked.
+	Local bool
+}
+
+// Stored says that an object is on disk, durably.
+type Stored struct {
+	Vat   string `json:"vat"`
+	Node  string `json:"node"`
+	Path  Path   `json:"path"`
+	Bytes int64  `json:"bytes"`
+}
+
+// GetRequest names an object to read. It travels in the URL.
+type GetRequest struct {
+	Class  string
+	Name   string
+	Stream string
+}
+
+// ListRequest asks for a page of files.
+type ListRequest struct {
+	Class string `json:"class,omitempty"` // "" for all files
+	// Unmanaged asks for the files of no class only.
+	Unmanaged bool   `json:"unmanaged,omitempty"`
+	Vat       string `json:"vat,omitempty"`
+	Prefix    Path   `json:"prefix,omitempty"` // of the name
+	// After is the Next of the page before.
+	After Path `json:"after,omitempty"`
+	Limit int  `json:"limit,omitempty"` // at most, and by default, 10,000
+}
+
+// Listing is a page of files.
+type Listing struct {
+	Objects []Object `json:"objects"`
+	Next    Path     `json:"next,omitempty"` // set if there may be more
+	// Missing names the vats and nodes that could not be asked.
+	Missing []string `json:"missing,omitempty"`
+}
+
+// Object is a file in a vat.
+type Object struct {
+	Class string `json:"class"` // "" for a file of no class
+	// Name is what get takes with Class.
+	Name      Path      `json:"name"`
+	Vat       string    `json:"vat"`
+	Node      string    `json:"node"`
+	Path      Path      `json:"path"`
+	Bytes     int64     `json:"bytes"`
+	Allocated int64     `json:"allocated_bytes"`
+	Written   time.Time `json:"written"`
+	Value     float64   `json:"value"`
+	Held      bool      `json:"held"`
+}
+
+// PathRequest names a file or directory: by its absolute path, or relative to
+// the vats, which means in each vat that has it.
+type PathRequest struct {
+	Path Path `json:"path"`
+}
+
+// Explanation says what will become of a file, or what did.
+type Explanation struct {
+	Object
+	// Present is false if the file is gone; then Decision says why, if vatd did it.
+	Present bool    `json:"present"`
+	Age     float64 `json:"age"`
+	// Protected lists what keeps the file from being deleted now, a sentence each.
+	Protected []string `json:"protected"`
+	Waterline float64  `json:"waterline"`
+	// Expected is when it will go if the waterline stays; absent if not in sight.
+	Expected time.Time `json:"expected,omitzero"`
+	Decision *Decision `json:"decision,omitempty"`
+}
+
+// HoldRequest keeps a file, or all that is and will be in a directory.
+type HoldRequest struct {
+	Path   Path    `json:"path"`
+	For    float64 `json:"for,omitempty"` // 0 for good
+	Reason string  `json:"reason,omitempty"`
+}
+
+// ReclassRequest gives a file or directory another class. "" undoes that.
+type ReclassRequest struct {
+	Path  Path   `json:"path"`
+	Class string `json:"class"`
+}
+
+// Pins lists holds and reclassifications.
+type Pins struct {
+	Pins    []Pin    `json:"pins"`
+	Missing []string `json:"missing,omitempty"`
+}
+
+// Pin is what has been said of one path.
+type Pin struct {
+	Vat    string    `json:"vat"`
+	Node   string    `json:"node"`
+	Path   Path      `json:"path"`
+	Held   bool      `json:"held"`
+	Until  time.Time `json:"until,omitzero"`
+	Reason string    `json:"reason,omitempty"`
+	Class  string    `json:"class,omitempty"`
+}

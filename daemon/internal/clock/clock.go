@@ -1,0 +1,111 @@
+// Package clock tells the time by which files are aged. It follows the system's
+// date through small corrections, but when the date jumps it goes on counting
+// from where it was, so that a wrong date cannot expire a year of data.
+package clock
+
+import (
+	"sync"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+const (
+	// maxStep is the largest change of the date that is taken on trust.
+	maxStep = time.Hour
+	// maxDowntime is the longest gap between two runs that is. Across a restart
+	// a jump ahead cannot be told from time spent switched off.
+	maxDowntime = 14 * 24 * time.Hour
+)
+
+// Saved is what a Clock remembers across restarts.
+type Saved struct {
+	Now time.Time `json:"now"`
+	// Skew is how far the system's date was ahead of Now.
+	Skew time.Duration `json:"skew_ns"`
+	// SteppedTo is the system's date just after it jumped.
+	SteppedTo time.Time `json:"stepped_to,omitzero"`
+	// Era counts the jumps that an admin has accepted.
+	Era int `json:"era"`
+}
+
+// A Clock is safe for concurrent use.
+type Clock struct {
+	wall func() time.Time
+
+	mu     sync.Mutex
+	state  Saved
+	uptime time.Duration // when state.Now was read
+}
+
+// New returns a clock that goes on from last, which is zero on a first run.
+func New(wall func() time.Time, last Saved) *Clock {
+	c := &Clock{wall: wall, state: last, uptime: uptime()}
+	date := wall().Round(0)
+	plausible := func(t time.Time) bool { return t.Sub(last.Now) > -maxStep && t.Sub(last.Now) < maxDowntime }
+	if stillOff := date.Add(-last.Skew); last.Now.IsZero() {
+		c.state.Now = date
+	} else if plausible(stillOff) {
+		c.state.Now = stillOff
+	} else if plausible(date) {
+		c.state.Now = date
+	}
+	return c
+}
+
+// uptime counts through suspend, which Go's monotonic clock does not.
+func uptime() time.Duration {
+	var ts unix.Timespec
+	_ = unix.ClockGettime(unix.CLOCK_BOOTTIME, &ts) // in every kernel since 2.6.39
+	return time.Duration(ts.Nano())
+}
+
+// Read returns the clock's whole state as of now.
+func (c *Clock) Read() Saved {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	date, up := c.wall().Round(0), uptime()
+	steady := c.state.Now.Add(up - c.uptime)
+	c.uptime = up
+	skew := date.Sub(steady)
+	switch {
+	case skew.Abs() < maxStep:
+		steady, skew, c.state.SteppedTo = date, 0, time.Time{}
+	case (skew - c.state.Skew).Abs() > time.Minute:
+		c.state.SteppedTo = date
+	}
+	c.state.Now, c.state.Skew = steady, skew
+	return c.state
+}
+
+// Now is the time to age files by.
+func (c *Clock) Now() time.Time { return c.Read().Now }
+
+// Accept takes the system's date as right.
+func (c *Clock) Accept() {
+	if c.Read().Skew == 0 {
+		return
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.state, c.uptime = Saved{Now: c.wall().Round(0), Era: c.state.Era + 1}, uptime()
+}
+
+// earliest is a date before which a file's own means "not set": the epochs of
+// Unix and of FAT and zip.
+var earliest = time.Date(1981, 1, 1, 0, 0, 0, 0, time.UTC).UnixNano()
+
+// Written gives the time that a file's age counts from, out of its modification
+// and change times in Unix nanoseconds. misdated says that the first was unbelievable.
+func (s Saved) Written(modified, changed int64) (written int64, misdated bool) {
+	now, slack := s.Now.UnixNano(), int64(time.Minute)
+	for i, t := range [...]int64{modified, changed} {
+		if s.Skew != 0 && t >= s.SteppedTo.UnixNano()-slack && t <= now+int64(s.Skew)+slack {
+			return t - int64(s.Skew), i > 0 // stamped by the wrong clock
+		}
+		if (t >= earliest || now < earliest) && t <= now+slack {
+			return t, i > 0
+		}
+	}
+	return now, true
+}

@@ -1,0 +1,267 @@
+package keeper
+
+import (
+	"fmt"
+	"log/slog"
+	"maps"
+	"math"
+	"math/bits"
+	"runtime"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/vatd-project/vatd/daemon/api"
+	"github.com/vatd-project/vatd/daemon/internal/event"
+	"github.com/vatd-project/vatd/store"
+	"github.com/vatd-project/vatd/vat"
+)
+
+const (
+	deleteBatchSize = 8192
+	// summaryInterval spaces a vat's log entries about deletions, however many
+	// there are. Each single one is in the decision log.
+	summaryInterval = 10 * time.Second
+	skipFor         = time.Minute
+	maxSkipped      = 100_000
+)
+
+// deleter is what deleting remembers between batches.
+type deleter struct {
+	files, bytes int64 // since the start
+	exhausted    bool  // the last batch ran out of files that may go
+	wary         bool  // the last batch met a file that had to stay
+	unexplained  int64 // as of the last measure; see lag
+	skipped      map[string]skipped
+
+	// XFS returns inodes as late as it returns space.
+	inodesDue int64
+	inodesBy  time.Time
+
+	untold struct {
+		files, bytes, expired int64
+		highest               float64
+	}
+	lastSummary time.Time
+}
+
+type skipped struct {
+	why  error
+	when time.Time
+}
+
+// skip leaves a file alone for a while, and has it reported.
+func (k *Keeper) skip(path string, why error) {
+	if k.deleter.skipped == nil || len(k.deleter.skipped) >= maxSkipped {
+		k.deleter.skipped = map[string]skipped{}
+	}
+	k.deleter.skipped[path] = skipped{why, time.Now()}
+}
+
+func (d *deleter) skipping(path string) bool {
+	s, found := d.skipped[path]
+	return found && time.Since(s.when) < skipFor
+}
+
+func (d *deleter) unskip(path string) bool {
+	_, found := d.skipped[path]
+	delete(d.skipped, path)
+	return found
+}
+
+func (d *deleter) forgetSkips(before time.Time) {
+	maps.DeleteFunc(d.skipped, func(_ string, s skipped) bool { return s.when.Before(before) })
+}
+
+func (d *deleter) skipReport() string {
+	if len(d.skipped) == 0 {
+		return ""
+	}
+	path := slices.Min(slices.Collect(maps.Keys(d.skipped)))
+	return fmt.Sprintf("%d files or directories cannot be read or deleted, such as %q (%v); mend them and run 'vatctl rescan'",
+		len(d.skipped), path, d.skipped[path].why)
+}
+
+func (d *deleter) pendingInodes(free int64) int64 {
+	if free >= d.inodesDue || time.Now().After(d.inodesBy) {
+		d.inodesDue = 0
+	}
+	return max(d.inodesDue-free, 0)
+}
+
+// shortage is what must be freed for the headroom, the reservations and extra bytes.
+func (k *Keeper) shortage(extra int64) (need shortage, mayDelete bool) {
+	k.ledger.mu.Lock()
+	defer k.ledger.mu.Unlock()
+	return k.ledger.room.shortage(k.ledger.reserved() + extra), k.ledger.mayDelete
+}
+
+// deleteBatch deletes some of what has to go, and reports whether to come back at once.
+func (k *Keeper) deleteBatch(v *vat.Vat, extra int64) (more bool, err error) {
+	need, mayDelete := k.shortage(extra)
+	if !mayDelete {
+		return false, nil
+	}
+	if err := k.hasten(v); err != nil {
+		return false, err
+	}
+	probes := 32
+	if k.deleter.wary {
+		probes = math.MaxInt
+	}
+	c := k.newChooser(v, need, probes)
+	var batch []choice
+	for len(batch) < deleteBatchSize {
+		next, ok := c.next()
+		if !ok {
+			break
+		}
+		batch = append(batch, next)
+	}
+	if c.err != nil {
+		return false, c.err
+	}
+	wasExhausted := k.deleter.exhausted
+	k.deleter.exhausted = len(batch) < deleteBatchSize && c.need.any() && len(k.stale) == 0
+	if len(batch) > 0 {
+		err = k.remove(v, batch)
+	}
+	if err == nil && (len(batch) > 0 || wasExhausted != k.deleter.exhausted) {
+		err = k.measure(v)
+	}
+	return len(batch) == deleteBatchSize || len(batch) > 0 && k.deleter.wary, err
+}
+
+// hasten syncs a file system that is slow to return space which is wanted.
+func (k *Keeper) hasten(v *vat.Vat) error {
+	l := &k.lag
+	if len(l.owed) == 0 || l.synced || time.Since(l.owed[0].since) < k.env.Patience.Free/10 || !k.diskWanted(k.ledger.room) {
+		return nil
+	}
+	l.synced = true
+	_ = v.Sync() // it reports others' failed writes, which are not this vat's fault
+	for i := range l.owed {
+		l.owed[i].since = time.Now() // the sync may have used up their time
+	}
+	return k.measure(v)
+}
+
+// remove deletes a batch. The intent is durable before the first unlink, and the
+// index and the log change together after the last.
+func (k *Keeper) remove(v *vat.Vat, batch []choice) error {
+	u := store.Update{Log: make([]store.Decision, len(batch))}
+	for i, c := range batch {
+		u.Log[i] = c.Decision
+	}
+	if err := k.index.Load().Intend(u.Log); err != nil {
+		return err
+	}
+	outcomes := k.unlinkAll(v, batch)
+	u.Log, k.deleter.wary = u.Log[:0], false
+	dirs := map[string]bool{}
+	var disk, inodes, grain int64
+	for i, c := range batch {
+		if outcomes[i] != nil {
+			k.spare(c.Path, outcomes[i])
+			k.deleter.wary = true
+			continue
+		}
+		dir, _ := vat.Split(c.Path)
+		u.Log, u.Changes, dirs[dir] = append(u.Log, c.Decision), append(u.Changes, gone(c.Path)), true
+		if disk += c.disk; c.victim.MaxLinks == 1 {
+			inodes++
+		}
+		if c.Action == string(api.ActionDeleted) {
+			grain = max(grain, c.Bytes, 1)
+		}
+		k.deleter.unskip(c.Path)
+		k.pins.set(vat.Pin{Path: c.Path})
+		k.deleter.count(c.Decision)
+	}
+	k.lag.deleted(disk, k.deleter.unexplained, time.Now())
+	k.deleter.inodesDue, k.deleter.inodesBy = max(k.deleter.inodesDue, k.space.FreeInodes)+inodes, time.Now().Add(k.env.Patience.Free/2)
+	for _, r := range k.requests {
+		if r.collect != nil {
+			r.collect(u.Log)
+		}
+	}
+	if err := k.apply(u); err != nil {
+		return err
+	}
+	k.prune(v, dirs)
+	return k.setFacts(func(f *facts) {
+		// It rises at once and falls only by a long way, which spares most batches a commit.
+		if rounded := int64(1) << bits.Len64(uint64(grain-1)); grain > f.Grain || grain > 0 && rounded < f.Grain/4 {
+			f.Grain = rounded
+		}
+	})
+}
+
+// unlinkAll removes the files, several at a time if there are many, and returns each one's outcome.
+func (k *Keeper) unlinkAll(v *vat.Vat, batch []choice) []error {
+	outcomes, order := make([]error, len(batch)), make([]int, len(batch))
+	for i := range order {
+		order[i] = i
+	}
+	// By path, so that each directory is opened once and workers seldom share one.
+	slices.SortFunc(order, func(a, b int) int { return strings.Compare(batch[a].Path, batch[b].Path) })
+	var wg sync.WaitGroup
+	for part := range slices.Chunk(order, max(64, 1+len(order)/min(2*runtime.GOMAXPROCS(0), 8))) {
+		wg.Go(func() {
+			own, err := v.Clone()
+			if err == nil {
+				defer own.Close()
+			}
+			for _, i := range part {
+				if outcomes[i] = err; err == nil {
+					_, outcomes[i] = own.Remove(batch[i].victim)
+					k.beat()
+				}
+			}
+		})
+	}
+	wg.Wait()
+	return outcomes
+}
+
+// prune removes the directories that deleting has emptied. Those at the top of
+// the vat are where writers expect to write, and stay.
+func (k *Keeper) prune(v *vat.Vat, dirs map[string]bool) {
+	keep := func(dir string) bool {
+		_, pinned := k.pins.byPath[dir]
+		k.ledger.mu.Lock()
+		defer k.ledger.mu.Unlock()
+		if _, handed := k.ledger.handed[dir]; handed || pinned || !strings.Contains(dir, "/") {
+			return true
+		}
+		delete(k.ledger.dirs, dir)
+		return false
+	}
+	for dir := range dirs {
+		v.Prune(dir, keep)
+		k.beat()
+	}
+}
+
+func (d *deleter) count(deleted store.Decision) {
+	d.files, d.bytes = d.files+1, d.bytes+deleted.Bytes
+	d.untold.files, d.untold.bytes = d.untold.files+1, d.untold.bytes+deleted.Bytes
+	if deleted.Action == string(api.ActionExpired) {
+		d.untold.expired++
+	} else {
+		d.untold.highest = max(d.untold.highest, deleted.Value)
+	}
+}
+
+// summarize logs the deletions since the last summary, if it is time or final.
+func (k *Keeper) summarize(final bool) {
+	d := &k.deleter
+	if d.untold.files == 0 || !final && time.Since(d.lastSummary) < summaryInterval {
+		return
+	}
+	u := d.untold
+	d.untold.files, d.untold.bytes, d.untold.expired, d.untold.highest, d.lastSummary = 0, 0, 0, 0, time.Now()
+	event.Deleted.Log(k.env.Log, fmt.Sprintf("vat %s: deleted %d files (%s): %d at max_age, the others worth up to %.3g", k.name, u.files, size(u.bytes), u.expired, u.highest),
+		event.Vat(k.name), slog.Int64("files", u.files), slog.Int64("bytes", u.bytes), slog.Int64("expired_files", u.expired), slog.Float64("waterline", u.highest))
+}

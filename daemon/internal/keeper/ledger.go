@@ -1,0 +1,157 @@
+package keeper
+
+import (
+	"math"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/vatd-project/vatd/daemon/api"
+	"github.com/vatd-project/vatd/policy/retention"
+	"github.com/vatd-project/vatd/store"
+)
+
+// room is a vat's space as last measured, before reservations.
+type room struct {
+	capacity, headroom int64
+	block              int64
+	quota              int64 // free under the vat's capacity; unbounded if it has the whole file system
+	disk               int64 // free on the file system, counting drafts as free: their claims cover them
+	pending            int64 // deleted, and still to reach disk
+	doubtful           int64 // taken from quota by an unfinished scan
+	inodes             int64 // free, less the headroom in inodes
+}
+
+const unbounded = math.MaxInt64 / 4
+
+// A shortage is what has to be freed, in each of three measures.
+type shortage struct{ quota, disk, inodes int64 }
+
+func (s shortage) any() bool    { return s.quota > 0 || s.disk > 0 || s.inodes > 0 }
+func (s shortage) bytes() int64 { return max(s.quota, s.disk) }
+
+// shortage is what must go to leave the headroom free beside wanted bytes.
+func (r room) shortage(wanted int64) shortage {
+	return shortage{wanted + r.headroom - r.quota - r.doubtful, wanted + r.headroom - r.disk - r.pending, -r.inodes}
+}
+
+// free is what can be written this instant.
+func (r room) free() int64 { return min(r.quota, r.disk) }
+
+// A ladder holds the deletable bytes that are surely worth no more than each half point.
+type ladder [2*retention.MaxValue + 1]int64
+
+func (l *ladder) upTo(value float64) int64 { return l[int(2*value)] }
+
+// ledger is what other goroutines may know of the vat, and what they have been promised.
+type ledger struct {
+	mu        sync.Mutex
+	status    Status
+	room      room
+	ladder    ladder
+	mayDelete bool
+
+	claimed   int64 // by Claims
+	drafted   int64 // of that, already written
+	promised  int64 // to writers that were handed a directory
+	promises  map[string][]promise
+	landed    []landing
+	dirs      map[string]bool      // known to exist
+	handed    map[string]time.Time // kept from pruning until then
+	avoidTill time.Time
+	avoidWhy  string
+	draining  bool
+}
+
+// A promise is room kept for a class until its files grow by that much, or its time is up.
+type promise struct {
+	bytes int64
+	until time.Time
+}
+
+// A landing is a path that vatd itself has just changed, and the claim that covered it.
+type landing struct {
+	path  string
+	claim *Claim
+}
+
+// settlement is what the index has taken in since the ledger was last brought up to date.
+type settlement struct {
+	landed []landing
+	grown  map[string]int64
+}
+
+func (s *settlement) grow(class string, bytes int64) {
+	if s.grown == nil {
+		s.grown = map[string]int64{}
+	}
+	s.grown[class] += bytes
+}
+
+func (l *ledger) init() {
+	l.promises, l.dirs, l.handed = map[string][]promise{}, map[string]bool{}, map[string]time.Time{}
+	l.status = Status{VatStatus: api.VatStatus{State: api.StateScanning, Detail: "it is being opened"}, Totals: &store.Totals{}}
+}
+
+func (l *ledger) reserved() int64 { return l.claimed + l.promised }
+
+func (l *ledger) takeLanded() []landing {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	landed := l.landed
+	l.landed = nil
+	return landed
+}
+
+func (l *ledger) forgetDirs() {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	clear(l.dirs)
+}
+
+// settle releases the room of what is now indexed. The lock must be held, and
+// the room measured since be stored under the same hold.
+func (l *ledger) settle(s settlement, ttl time.Duration) {
+	now := time.Now()
+	for _, landed := range s.landed {
+		if c := landed.claim; c != nil {
+			s.grow(c.class.Name, -c.written) // it was not what a promise waits for
+			c.release()
+		}
+	}
+	for class, queue := range l.promises {
+		for grown := s.grown[class]; grown > 0 && len(queue) > 0; {
+			part := min(grown, queue[0].bytes)
+			grown, l.promised = grown-part, l.promised-part
+			if queue[0] = (promise{queue[0].bytes - part, now.Add(ttl)}); queue[0].bytes == 0 {
+				queue = queue[1:]
+			}
+		}
+		queue = slices.DeleteFunc(queue, func(p promise) bool {
+			if now.After(p.until) {
+				l.promised -= p.bytes
+			}
+			return now.After(p.until)
+		})
+		if l.promises[class] = queue; len(queue) == 0 {
+			delete(l.promises, class)
+		}
+	}
+	for dir, until := range l.handed {
+		if now.After(until) {
+			delete(l.handed, dir)
+		}
+	}
+}
+
+// promise keeps room for a class. Promises made close together share an entry,
+// so their number does not grow with the rate of requests.
+func (l *ledger) promise(class string, bytes int64, ttl time.Duration) {
+	until, queue := time.Now().Add(ttl), l.promises[class]
+	l.promised += bytes
+	if n := len(queue); n > 0 && until.Sub(queue[n-1].until) < ttl/32 {
+		queue[n-1].bytes += bytes
+	} else if bytes > 0 {
+		l.promises[class] = append(queue, promise{bytes, until})
+	}
+}

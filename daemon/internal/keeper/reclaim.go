@@ -1,0 +1,113 @@
+package keeper
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"math"
+	"os"
+	"time"
+
+	"github.com/vatd-project/vatd/daemon/api"
+	"github.com/vatd-project/vatd/daemon/config"
+	"github.com/vatd-project/vatd/daemon/internal/clock"
+	"github.com/vatd-project/vatd/daemon/internal/event"
+	"github.com/vatd-project/vatd/store"
+	"github.com/vatd-project/vatd/vat"
+)
+
+// maxListed bounds the files that one vat lists in an answer. All are counted.
+const maxListed = 200_000
+
+// Reclaim deletes all that has to go, and enough more to leave extra bytes
+// beyond the headroom. With dryRun it only names the files.
+func (k *Keeper) Reclaim(ctx context.Context, extra int64, dryRun bool) (api.Reclaimed, error) {
+	var out api.Reclaimed
+	collect := func(decisions []store.Decision) {
+		for _, d := range decisions {
+			if out.Files, out.Bytes = out.Files+1, out.Bytes+d.Bytes; len(out.Deleted) < maxListed {
+				out.Deleted = append(out.Deleted, Explain(d, k.path))
+			}
+		}
+	}
+	problem := func(s Status) { out.Problems = append(out.Problems, fmt.Sprintf("vat %s is %s: %s", k.name, s.State, s.Detail)) }
+	short := func(need shortage) {
+		if out.ShortfallBytes = max(need.bytes(), 0); need.any() {
+			out.Problems = append(out.Problems, fmt.Sprintf("vat %s stays %s short: the rest is held, younger than min_age, open for writing or of no class", k.name, size(need.bytes())))
+		}
+	}
+	r := request{needs: whole, collect: collect, run: func(v *vat.Vat) (bool, error) {
+		if _, mayDelete := k.shortage(extra); !mayDelete {
+			problem(k.Status())
+			return true, nil
+		}
+		more, err := k.deleteBatch(v, extra)
+		if err != nil || more || len(k.stale) > 0 && !k.deleter.exhausted && k.short(extra) {
+			return false, err
+		}
+		if need, _ := k.shortage(extra); k.deleter.exhausted {
+			short(need)
+		}
+		return true, nil
+	}}
+	if dryRun {
+		r.collect, r.run = nil, func(v *vat.Vat) (bool, error) {
+			s := k.Status()
+			if s.State == api.StateCrowded || s.State == api.StateReadOnly {
+				problem(s)
+				return true, nil
+			}
+			need, _ := k.shortage(extra)
+			c := k.newChooser(v, need, math.MaxInt)
+			for next, ok := c.next(); ok && ctx.Err() == nil; next, ok = c.next() {
+				collect([]store.Decision{next.Decision})
+			}
+			short(c.need)
+			return true, c.err
+		}
+	}
+	if err := k.await(ctx, r); err != nil {
+		return api.Reclaimed{}, err
+	}
+	return out, nil
+}
+
+func (k *Keeper) short(extra int64) bool {
+	need, _ := k.shortage(extra)
+	return need.any()
+}
+
+// Explain puts a logged decision about the vat at root into the API's terms.
+func Explain(d store.Decision, root string) api.Decision {
+	out := api.Decision{Time: time.Unix(0, d.Time).UTC(), Action: api.Action(d.Action), Reason: d.Reason, Vat: d.Vat, Class: d.Class,
+		Bytes: d.Bytes, Age: time.Duration(d.Age).Seconds(), Value: d.Value}
+	if d.Path != "" {
+		out.Path = api.Path(vat.Join(root, d.Path))
+	}
+	return out
+}
+
+// Preview scans a vat that need not be marked, into an index of its own, and
+// says what a first pass would delete. It changes nothing on the vat.
+func Preview(ctx context.Context, cfg *config.Config, name string) (_ Status, _ api.Reclaimed, err error) {
+	dir, err := os.MkdirTemp("", "vatd-preview-")
+	if err != nil {
+		return Status{}, api.Reclaimed{}, err
+	}
+	defer func() { err = errors.Join(err, os.RemoveAll(dir)) }()
+	s, err := store.Open(dir)
+	if err != nil {
+		return Status{}, api.Reclaimed{}, err
+	}
+	defer s.Close()
+	quiet := slog.New(slog.DiscardHandler)
+	k := New(name, cfg, Env{Store: s, Clock: clock.New(time.Now, clock.Saved{}), Log: quiet, Alerts: event.NewAlerts(quiet, ""),
+		StateChanged: func(string) {}, Arrived: func(string, int64) {}, Patience: DefaultPatience})
+	k.passive = true
+	ctx, stop := context.WithCancel(ctx)
+	go k.Run(ctx)
+	doomed, err := k.Reclaim(ctx, 0, true)
+	stop()
+	return k.Status(), doomed, err
+}
