@@ -51,6 +51,12 @@ func (v *Vat) Create() (*Draft, error) {
 // File is the draft's open file, for setting its owner, mode and the like.
 func (d *Draft) File() *os.File { return d.file }
 
+// Stat describes the draft.
+func (d *Draft) Stat() (Info, error) {
+	info, err := d.vat.statAt(int(d.file.Fd()), "")
+	return info, d.vat.fail("stat a file in", draftDir, err)
+}
+
 func (d *Draft) Write(p []byte) (int, error) {
 	n, err := d.file.Write(p)
 	if d.written += int64(n); d.written-d.started >= writeBehind {

@@ -29,8 +29,8 @@ func NewAlerts(log *slog.Logger, node string) *Alerts {
 }
 
 // Set says whether a state holds for a vat, or for the node if vat is "". An
-// empty message means that it does not.
-func (a *Alerts) Set(kind Kind, vat, message string, attrs ...slog.Attr) {
+// empty message means that it does not. It reports whether that is news.
+func (a *Alerts) Set(kind Kind, vat, message string, attrs ...slog.Attr) (changed bool) {
 	key := alertKey{kind.Name, vat}
 	a.mu.Lock()
 	alert, was := a.active[key]
@@ -41,7 +41,7 @@ func (a *Alerts) Set(kind Kind, vat, message string, attrs ...slog.Attr) {
 	}
 	a.mu.Unlock()
 	if was == (message != "") {
-		return
+		return false
 	}
 	attrs = append(attrs, slog.String("alert", kind.Name))
 	subject := ""
@@ -53,6 +53,7 @@ func (a *Alerts) Set(kind Kind, vat, message string, attrs ...slog.Attr) {
 	} else {
 		kind.Log(a.log, subject+message, attrs...)
 	}
+	return true
 }
 
 // SetError is Set with an error, or nil, for the message.

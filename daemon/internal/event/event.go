@@ -38,6 +38,7 @@ var (
 	VatClosed       = Kind{"vat-closed", slog.LevelError}
 	VatFull         = Kind{"vat-full", slog.LevelWarn}
 	VatStalled      = Kind{"vat-stalled", slog.LevelError}
+	VatAvoided      = Kind{"vat-avoided", slog.LevelWarn}
 	NeedsConfirm    = Kind{"needs-confirm", slog.LevelWarn}
 	FilesSkipped    = Kind{"files-skipped", slog.LevelWarn}
 	Polling         = Kind{"polling", slog.LevelWarn}
@@ -45,6 +46,7 @@ var (
 	StoreUnwritable = Kind{"store-unwritable", slog.LevelError}
 	EpochFailed     = Kind{"epoch-failed", slog.LevelError}
 	ReloadFailed    = Kind{"reload-failed", slog.LevelError}
+	SocketFailed    = Kind{"socket-failed", slog.LevelError}
 )
 
 // Log writes an entry of this kind.

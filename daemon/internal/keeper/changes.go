@@ -38,17 +38,13 @@ func (k *Keeper) takeChanges(v *vat.Vat) error {
 			k.scans.add("", true)
 		}
 	}
-	landed := k.ledger.takeLanded()
-	for _, l := range landed {
-		k.stale[l.path] = true
-	}
+	k.takeLanded()
 	for path := range k.stale {
 		if _, found := changed[path]; !found {
 			changed[path] = false
 		}
 	}
 	clear(k.stale)
-	k.settled.landed = append(k.settled.landed, landed...)
 	if len(changed) == 0 {
 		return nil
 	}
@@ -104,6 +100,7 @@ func (k *Keeper) record(v *vat.Vat, seen []sighting, arrivals bool) (int64, erro
 			k.followPin(v, s.path, s.info)
 		}
 	}
+	k.meetClaims(seen)
 	now := k.env.Clock.Read()
 	changes := make([]store.Change, 0, len(seen))
 	for _, s := range seen {
@@ -114,6 +111,7 @@ func (k *Keeper) record(v *vat.Vat, seen []sighting, arrivals bool) (int64, erro
 			changes = append(changes, store.Change{File: k.describe(s.path, s.info, now)})
 		case s.err == nil || errors.Is(s.err, fs.ErrNotExist):
 			changes = append(changes, gone(s.path))
+			k.deleter.unskip(s.path)
 		default: // an error is not an absence: the entry stays
 			k.skip(s.path, s.err)
 		}

@@ -27,7 +27,9 @@ type Claim struct {
 
 	// Under the ledger's lock.
 	bytes, written int64
-	landed, closed bool
+	inode          uint64
+	// landed: the writer is done. met: the index has seen the file. closed: the room is given back.
+	landed, met, closed bool
 }
 
 // Claim starts an empty claim. End it with Release.
@@ -184,14 +186,25 @@ func (c *Claim) Cover(ctx context.Context, n int64) error {
 	return nil
 }
 
-// Land says that the claim's data is now the file at path. The room stays
-// claimed until the index has the file.
-func (c *Claim) Land(path string) {
+// Publish publishes the draft that the claim covers. The room stays claimed
+// until the index has the file.
+func (c *Claim) Publish(draft *vat.Draft, path string, replace bool, owner *vat.Owner) error {
+	info, err := draft.Stat()
+	if err != nil {
+		return err
+	}
 	l := &c.k.ledger
+	l.mu.Lock()
+	c.inode, l.aimed[info.Inode] = info.Inode, c
+	l.mu.Unlock()
+	if err := draft.Publish(path, replace, owner); err != nil {
+		return err
+	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	c.landed, l.landed = true, append(l.landed, landing{path, c})
 	signal(c.k.events)
+	return nil
 }
 
 // Release gives the room back, unless the claim has landed.
@@ -206,6 +219,9 @@ func (c *Claim) Release() {
 func (c *Claim) release() {
 	if l := &c.k.ledger; !c.closed {
 		c.closed, l.claimed, l.drafted = true, l.claimed-c.bytes, l.drafted-c.written
+		if l.aimed[c.inode] == c {
+			delete(l.aimed, c.inode)
+		}
 	}
 }
 

@@ -148,3 +148,42 @@ func difference(v *vat.Vat, ix *store.Index, path string) string {
 	}
 	return ""
 }
+
+// patienceToFind is how long Find waits for a disk before it asks the index.
+const patienceToFind = time.Second
+
+// Find says whether the vat has a file at path, and returns it with the label
+// that the index gives it. It asks the disk if that answers, and else the index.
+func (k *Keeper) Find(path string) (f store.File, found bool) {
+	if ix, err := k.Index(); err == nil {
+		f, found, _ = ix.Get(path) // a damaged index knows of no file
+	}
+	if k.Silent() > 2*patienceToFind || k.finding.Load() > 0 {
+		return f, found
+	}
+	answer := make(chan sighting, 1)
+	go func() {
+		s := sighting{path: path}
+		v, err := k.Open()
+		if s.err = err; err == nil {
+			s.info, s.err = v.Stat(path)
+			v.Close()
+		}
+		answer <- s
+	}()
+	select {
+	case s := <-answer:
+		if s.err == nil && !s.info.Dir {
+			if !found {
+				f = store.File{Path: path, Label: store.Label{Class: k.config.Load().ClassOf(path)}}
+			}
+			f.Size, f.Modified, found = s.info.Size, s.info.Modified, true
+		} else if s.err == nil || errors.Is(s.err, fs.ErrNotExist) {
+			found = false
+		}
+	case <-time.After(patienceToFind):
+		k.finding.Add(1) // no more goroutines go after the one that is stuck
+		go func() { <-answer; k.finding.Add(-1) }()
+	}
+	return f, found
+}

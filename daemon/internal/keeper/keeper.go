@@ -61,6 +61,7 @@ type Keeper struct {
 	config    atomic.Pointer[config.Config] // the latest
 	index     atomic.Pointer[store.Index]   // nil until the store has been read
 	busySince atomic.Int64                  // on the scale of sinceStart; 0 while idle
+	finding   atomic.Int32                  // calls of Find that the disk has left waiting
 	urgent    chan struct{}
 	events    chan struct{}
 	incoming  chan *request

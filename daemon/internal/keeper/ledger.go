@@ -56,6 +56,7 @@ type ledger struct {
 	promised  int64 // to writers that were handed a directory
 	promises  map[string][]promise
 	landed    []landing
+	aimed     map[uint64]*Claim    // by the inode of a draft that is about to get its name
 	dirs      map[string]bool      // known to exist
 	handed    map[string]time.Time // kept from pruning until then
 	avoidTill time.Time
@@ -77,7 +78,7 @@ type landing struct {
 
 // settlement is what the index has taken in since the ledger was last brought up to date.
 type settlement struct {
-	landed []landing
+	claims []*Claim
 	grown  map[string]int64
 }
 
@@ -90,17 +91,41 @@ func (s *settlement) grow(class string, bytes int64) {
 
 func (l *ledger) init() {
 	l.promises, l.dirs, l.handed = map[string][]promise{}, map[string]bool{}, map[string]time.Time{}
+	l.aimed = map[uint64]*Claim{}
 	l.status = Status{VatStatus: api.VatStatus{State: api.StateScanning, Detail: "it is being opened"}, Totals: &store.Totals{}}
 }
 
 func (l *ledger) reserved() int64 { return l.claimed + l.promised }
 
-func (l *ledger) takeLanded() []landing {
+// takeLanded has this turn look at what has landed, and settle its claims.
+func (k *Keeper) takeLanded() {
+	l := &k.ledger
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	landed := l.landed
+	for _, landed := range l.landed {
+		if k.stale[landed.path] = true; landed.claim != nil {
+			k.meet(landed.claim)
+		}
+	}
 	l.landed = nil
-	return landed
+}
+
+// meetClaims settles the claims whose files have been seen before they landed.
+// Counting both would delete a file's worth too much.
+func (k *Keeper) meetClaims(seen []sighting) {
+	k.ledger.mu.Lock()
+	defer k.ledger.mu.Unlock()
+	for i := 0; i < len(seen) && len(k.ledger.aimed) > 0; i++ {
+		if c := k.ledger.aimed[seen[i].info.Inode]; c != nil {
+			k.meet(c)
+		}
+	}
+}
+
+func (k *Keeper) meet(c *Claim) {
+	if !c.met {
+		c.met, k.settled.claims = true, append(k.settled.claims, c)
+	}
 }
 
 func (l *ledger) forgetDirs() {
@@ -113,11 +138,9 @@ func (l *ledger) forgetDirs() {
 // the room measured since be stored under the same hold.
 func (l *ledger) settle(s settlement, ttl time.Duration) {
 	now := time.Now()
-	for _, landed := range s.landed {
-		if c := landed.claim; c != nil {
-			s.grow(c.class.Name, -c.written) // it was not what a promise waits for
-			c.release()
-		}
+	for _, c := range s.claims {
+		s.grow(c.class.Name, -c.written) // it was not what a promise waits for
+		c.release()
 	}
 	for class, queue := range l.promises {
 		for grown := s.grown[class]; grown > 0 && len(queue) > 0; {

@@ -33,10 +33,11 @@ type Status struct {
 	Scanning bool
 }
 
-// head is a class's oldest file. It holds while the span that has it does not change.
+// head is a class's oldest file. It holds as long as the class's spans are the
+// very same slice, which the index replaces whenever a file of the class changes.
 type head struct {
-	file store.File
-	span store.Span
+	file  store.File
+	spans *store.Span
 }
 
 // Status answers from memory.
@@ -68,9 +69,9 @@ func (k *Keeper) measure(v *vat.Vat) (err error) {
 	l := &k.ledger
 	l.mu.Lock()
 	drafted := l.drafted // before statfs, so that it never credits bytes that statfs did not see
-	for _, landed := range k.settled.landed {
-		if landed.claim != nil {
-			drafted -= landed.claim.written
+	for _, c := range k.settled.claims {
+		if !c.closed {
+			drafted -= c.written
 		}
 	}
 	l.mu.Unlock()
@@ -138,8 +139,8 @@ func (k *Keeper) diskWanted(r room) bool {
 
 func (k *Keeper) reportArrivals(s settlement) {
 	moved := map[string]int64{}
-	for _, landed := range s.landed {
-		if c := landed.claim; c != nil && c.Moving {
+	for _, c := range s.claims {
+		if c.Moving {
 			moved[c.class.Name] += c.written
 		}
 	}
@@ -190,16 +191,19 @@ func (k *Keeper) readHeads(s *Status, now time.Time) (retention.Victim[store.Fil
 	queue := retention.NewQueue[store.File](now)
 	for _, g := range s.Totals.Groups {
 		class := k.rules.Class(g.Class)
-		if class == nil || g.Held || g.Files == 0 {
+		if class == nil || g.Held {
+			continue
+		} else if g.Files == 0 {
+			delete(k.heads, g.Class)
 			continue
 		}
 		h := k.heads[g.Class]
-		if h.span != g.Spans[0] {
+		if h.spans != &g.Spans[0] {
 			files, err := k.index.Load().Oldest(g.Label, nil, 1)
 			if err != nil || len(files) == 0 {
 				return retention.Victim[store.File]{}, errors.Join(err, errors.New("the index is inconsistent; run 'vatctl rescan --rebuild'"))
 			}
-			h = head{files[0], g.Spans[0]}
+			h = head{files[0], &g.Spans[0]}
 			k.heads[g.Class] = h
 		}
 		written := time.Unix(0, h.file.Written)
@@ -249,7 +253,7 @@ func (k *Keeper) publishFault(err error) {
 		state = api.StateWrongDisk
 	}
 	l := &k.ledger
-	k.settled.landed = append(k.settled.landed, l.takeLanded()...)
+	k.takeLanded()
 	l.mu.Lock()
 	l.settle(k.settled, k.rules.Node.ReservationTTL)
 	s, before := l.status, l.status.State

@@ -83,7 +83,9 @@ func (p *pinSet) covering(path string) (hold, class vat.Pin) {
 	return hold, class
 }
 
-func sameFile(pin vat.Pin, info vat.Info) bool { return pin.Inode == info.Inode && pin.Born == info.Born }
+func sameFile(pin vat.Pin, info vat.Info) bool {
+	return pin.Inode == info.Inode && pin.Born == info.Born
+}
 
 func (p *pinSet) suspect(v *vat.Vat) {
 	p.suspects = nil

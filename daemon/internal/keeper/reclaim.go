@@ -31,7 +31,9 @@ func (k *Keeper) Reclaim(ctx context.Context, extra int64, dryRun bool) (api.Rec
 			}
 		}
 	}
-	problem := func(s Status) { out.Problems = append(out.Problems, fmt.Sprintf("vat %s is %s: %s", k.name, s.State, s.Detail)) }
+	problem := func(s Status) {
+		out.Problems = append(out.Problems, fmt.Sprintf("vat %s is %s: %s", k.name, s.State, s.Detail))
+	}
 	short := func(need shortage) {
 		if out.ShortfallBytes = max(need.bytes(), 0); need.any() {
 			out.Problems = append(out.Problems, fmt.Sprintf("vat %s stays %s short: the rest is held, younger than min_age, open for writing or of no class", k.name, size(need.bytes())))

@@ -139,6 +139,11 @@ func (k *Keeper) CatchUp(ctx context.Context) error { return k.await(ctx, reques
 // Settle is CatchUp that also waits for the vat to be known whole.
 func (k *Keeper) Settle(ctx context.Context) error { return k.await(ctx, request{needs: whole}) }
 
+// AwaitKnown waits until the index can be gone on from.
+func (k *Keeper) AwaitKnown(ctx context.Context) error {
+	return k.await(ctx, request{run: func(*vat.Vat) (bool, error) { return k.known(), nil }})
+}
+
 // Rescan compares the index with the whole disk, or builds it anew, and waits.
 func (k *Keeper) Rescan(ctx context.Context, rebuild bool) error {
 	return k.await(ctx, request{needs: rescanned, rebuild: rebuild})
@@ -180,3 +185,7 @@ func (k *Keeper) Open() (*vat.Vat, error) {
 	}
 	return v, nil
 }
+
+// Refresh waits for a turn, so that Status has what the keeper has been told of.
+// Unlike CatchUp it writes nothing, and lets an idle disk sleep.
+func (k *Keeper) Refresh(ctx context.Context) error { return k.await(ctx, request{}) }

@@ -1,0 +1,122 @@
+// Package client calls vatd over its Unix socket. It needs only the standard
+// library and package api.
+//
+// A writer either hands its data to [Client.Put], or asks [Client.Place] for a
+// directory and writes there itself. When the daemon says no, the error is an
+// [*api.Error], whose Code says what kind of no it is.
+package client
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"net/http"
+	"net/url"
+	"os"
+	"time"
+
+	"github.com/vatd-project/vatd/daemon/api"
+)
+
+// ErrUnreachable is in the error of a call that got no answer.
+var ErrUnreachable = errors.New("vatd is unreachable")
+
+// A Client keeps connections open between calls. It is safe for concurrent use.
+type Client struct {
+	transport http.RoundTripper
+	where     string
+}
+
+// New returns a client of the daemon on the given socket. For "" that is the one
+// in $VATD_SOCKET, or else the default. It connects when first used.
+func New(socket string) *Client {
+	socket = cmp.Or(socket, os.Getenv("VATD_SOCKET"), api.DefaultSocket)
+	return &Client{where: socket, transport: &http.Transport{
+		DialContext: func(ctx context.Context, _, _ string) (net.Conn, error) {
+			return new(net.Dialer).DialContext(ctx, "unix", socket)
+		},
+		MaxIdleConnsPerHost: 64,
+		IdleConnTimeout:     time.Minute,
+		// Data is sent only once the daemon has found room for it.
+		ExpectContinueTimeout: time.Hour,
+		DisableCompression:    true,
+	}}
+}
+
+// Close closes the idle connections. The client can still be used.
+func (c *Client) Close() {
+	if t, ok := c.transport.(interface{ CloseIdleConnections() }); ok {
+		t.CloseIdleConnections()
+	}
+}
+
+func newRequest(ctx context.Context, method, path string, query url.Values, body io.Reader) (*http.Request, error) {
+	target := url.URL{Scheme: "http", Host: "vatd", Path: path, RawQuery: query.Encode()}
+	return http.NewRequestWithContext(ctx, method, target.String(), body)
+}
+
+// send returns a 2xx answer, whose body the caller closes, or an error.
+func (c *Client) send(req *http.Request) (*http.Response, error) {
+	resp, err := c.transport.RoundTrip(req)
+	if err != nil {
+		if req.Context().Err() != nil {
+			return nil, req.Context().Err()
+		}
+		if failed, ok := errors.AsType[*net.OpError](err); ok {
+			err = failed.Err
+		}
+		return nil, fmt.Errorf("%w at %s: %w", ErrUnreachable, c.where, err)
+	}
+	if resp.StatusCode/100 == 2 {
+		return resp, nil
+	}
+	defer resp.Body.Close()
+	refusal := &api.Error{}
+	if json.NewDecoder(io.LimitReader(resp.Body, 1<<20)).Decode(refusal) != nil || refusal.Code == "" {
+		return nil, api.Errorf(api.CodeFailed, "%s answered %s", c.where, resp.Status)
+	}
+	return nil, refusal
+}
+
+func exchange[Out any](c *Client, req *http.Request) (out Out, err error) {
+	resp, err := c.send(req)
+	if err != nil {
+		return out, err
+	}
+	defer resp.Body.Close()
+	body, err := io.ReadAll(resp.Body)
+	if err != nil {
+		return out, fmt.Errorf("%w at %s: %w", ErrUnreachable, c.where, err)
+	}
+	return out, json.Unmarshal(body, &out)
+}
+
+func call[Out, In any](ctx context.Context, c *Client, route string, in In) (out Out, err error) {
+	body, err := json.Marshal(in)
+	if err != nil {
+		return out, err
+	}
+	req, err := newRequest(ctx, http.MethodPost, route, nil, bytes.NewReader(body))
+	if err != nil {
+		return out, err
+	}
+	return exchange[Out](c, req)
+}
+
+func query[Out any](ctx context.Context, c *Client, route string) (out Out, err error) {
+	req, err := newRequest(ctx, http.MethodGet, route, nil, nil)
+	if err != nil {
+		return out, err
+	}
+	return exchange[Out](c, req)
+}
+
+func command[In any](ctx context.Context, c *Client, route string, in In) error {
+	_, err := call[api.Empty](ctx, c, route, in)
+	return err
+}

@@ -1,0 +1,158 @@
+package client
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"iter"
+	"net/http"
+	"net/url"
+	"sync"
+
+	"github.com/vatd-project/vatd/daemon/api"
+)
+
+// Place picks a vat, makes room on it, and returns the directory to write in.
+// If the write then fails for lack of space or an I/O error, call ReportFailure.
+func (c *Client) Place(ctx context.Context, req api.PlaceRequest) (api.Placement, error) {
+	return call[api.Placement](ctx, c, "/v1/place", req)
+}
+
+// ReportFailure has the daemon avoid a vat for a while.
+func (c *Client) ReportFailure(ctx context.Context, req api.FailureReport) error {
+	return command(ctx, c, "/v1/failure", req)
+}
+
+// putAttempts is how often Put tries when vats fail under it.
+const putAttempts = 3
+
+// Put stores data as one object. If it returns no error, the object is whole and
+// would survive a power cut; a part of one is never seen. If data can seek, a
+// write that a failing vat breaks off is made again elsewhere.
+func (c *Client) Put(ctx context.Context, req api.PutRequest, data io.Reader) (api.Stored, error) {
+	seeker, canSeek := data.(io.Seeker)
+	start := int64(0)
+	if canSeek {
+		var err error
+		start, err = seeker.Seek(0, io.SeekCurrent)
+		canSeek = err == nil
+	}
+	for attempt := 1; ; attempt++ {
+		body := &upload{data: data}
+		stored, err := c.put(ctx, req, body)
+		if !canSeek || attempt == putAttempts || !errors.Is(err, &api.Error{Code: api.CodeUnavailable}) {
+			return stored, err
+		}
+		body.stop()
+		if _, seekErr := seeker.Seek(start, io.SeekStart); seekErr != nil {
+			return stored, errors.Join(err, seekErr)
+		}
+	}
+}
+
+func (c *Client) put(ctx context.Context, req api.PutRequest, body *upload) (api.Stored, error) {
+	params := objectQuery(req.Stream)
+	if req.Overwrite {
+		params.Set("overwrite", "true")
+	}
+	if req.Local {
+		params.Set("local", "true")
+	}
+	r, err := newRequest(ctx, http.MethodPut, objectPath(req.Class, req.Name), params, body)
+	if err != nil {
+		return api.Stored{}, err
+	}
+	if r.ContentLength, body.size = req.Size, req.Size; req.Size == 0 {
+		r.ContentLength = -1
+	}
+	r.Header.Set("Expect", "100-continue")
+	stored, err := exchange[api.Stored](c, r)
+	if failed := body.failure(); err != nil && failed != nil {
+		return stored, fmt.Errorf("read the data to store: %w", failed)
+	}
+	return stored, err
+}
+
+// upload tells a fault of the data from one of the connection, and lets the data
+// be taken back from net/http, which may go on reading after the answer has come.
+type upload struct {
+	size int64 // 0 if unknown
+
+	reading sync.Mutex
+	data    io.Reader // nil once stopped
+	read    int64
+
+	mu  sync.Mutex
+	err error
+}
+
+func (u *upload) Read(p []byte) (int, error) {
+	u.reading.Lock()
+	defer u.reading.Unlock()
+	if u.data == nil {
+		return 0, io.ErrClosedPipe
+	}
+	n, err := u.data.Read(p)
+	// The last bytes are held back from data that turns out too long, or the daemon would store a part of it.
+	if u.read += int64(n); u.size > 0 && u.read == u.size && n > 0 && err == nil {
+		more, _ := io.ReadFull(u.data, make([]byte, 1))
+		u.read += int64(more)
+	}
+	if u.size > 0 && (u.read > u.size || errors.Is(err, io.EOF) && u.read < u.size) {
+		n, err = 0, fmt.Errorf("it is not the %d bytes long that it was said to be", u.size)
+	}
+	if err != nil && !errors.Is(err, io.EOF) {
+		u.mu.Lock()
+		defer u.mu.Unlock()
+		u.err = err
+	}
+	return n, err
+}
+
+func (u *upload) stop() {
+	u.reading.Lock()
+	defer u.reading.Unlock()
+	u.data = nil
+}
+
+func (u *upload) failure() error {
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	return u.err
+}
+
+// Get opens an object, whichever vat holds it. The caller closes it.
+func (c *Client) Get(ctx context.Context, req api.GetRequest) (io.ReadCloser, error) {
+	r, err := newRequest(ctx, http.MethodGet, objectPath(req.Class, req.Name), objectQuery(req.Stream), nil)
+	if err != nil {
+		return nil, err
+	}
+	resp, err := c.send(r)
+	if err != nil {
+		return nil, err
+	}
+	return resp.Body, nil
+}
+
+func objectPath(class, name string) string { return "/v1/objects/" + class + "/" + name }
+
+func objectQuery(stream string) url.Values {
+	if stream == "" {
+		return url.Values{}
+	}
+	return url.Values{"stream": {stream}}
+}
+
+// List yields the pages of a listing. It stops after an error.
+func (c *Client) List(ctx context.Context, req api.ListRequest) iter.Seq2[api.Listing, error] {
+	return func(yield func(api.Listing, error) bool) {
+		for req := req; ; {
+			page, err := call[api.Listing](ctx, c, "/v1/list", req)
+			if !yield(page, err) || err != nil || page.Next == "" {
+				return
+			}
+			req.After = page.Next
+		}
+	}
+}

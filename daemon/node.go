@@ -1,0 +1,131 @@
+// Package daemon is the running node. It starts a keeper for each vat, takes part
+// in epochs, and answers the API, tying packages vat, store and policy together.
+package daemon
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/vatd-project/vatd/daemon/cluster"
+	"github.com/vatd-project/vatd/daemon/config"
+	"github.com/vatd-project/vatd/daemon/internal/clock"
+	"github.com/vatd-project/vatd/daemon/internal/event"
+	"github.com/vatd-project/vatd/daemon/internal/keeper"
+	"github.com/vatd-project/vatd/daemon/server"
+	"github.com/vatd-project/vatd/store"
+)
+
+// Options are what a node is started with.
+type Options struct {
+	Config *config.Config
+	// Log gets the node's events. Nil discards them.
+	Log *slog.Logger
+	// Socket, if set, is served instead of the configured one.
+	Socket net.Listener
+
+	// For tests.
+	wall     func() time.Time
+	patience keeper.Patience
+}
+
+// A Node is a running daemon.
+type Node struct {
+	name        string
+	log         *slog.Logger
+	alerts      *event.Alerts
+	store       *store.Store
+	clock       *clock.Clock
+	env         keeper.Env
+	server      *server.Server
+	coordinator cluster.Coordinator
+
+	reloading sync.Mutex
+	setup     atomic.Pointer[setup]
+	plan      atomic.Pointer[cluster.Plan] // nil until there is one
+
+	epochs   epochState
+	traffic  traffic
+	spreads  spreaders
+	names    nameLocks
+	refusals refusalLog
+
+	changed chan struct{} // a vat's state has
+	ctx     context.Context
+	stop    context.CancelFunc
+	loops   sync.WaitGroup
+}
+
+// Start opens the state, starts the vats' keepers and serves the socket. It does
+// not wait for the vats: one that is missing or slow holds up nothing else.
+func Start(o Options) (_ *Node, err error) {
+	cfg := o.Config
+	n := &Node{name: cfg.Node.Name, log: cmp.Or(o.Log, slog.New(slog.DiscardHandler)), changed: make(chan struct{}, 1)}
+	n.alerts = event.NewAlerts(n.log, n.name)
+	rights, err := newRights(cfg)
+	if err != nil {
+		return nil, err
+	}
+	if n.store, err = store.Open(cfg.Node.StateDir); err != nil {
+		return nil, err
+	}
+	if o.Socket == nil {
+		if o.Socket, err = listen(cfg.Node.Socket); err != nil {
+			return nil, errors.Join(err, n.store.Close())
+		}
+	}
+	if o.wall == nil {
+		o.wall = time.Now
+	}
+	n.ctx, n.stop = context.WithCancel(context.Background())
+	n.clock = clock.New(o.wall, n.savedClock())
+	n.env = keeper.Env{Store: n.store, Clock: n.clock, Log: n.log, Alerts: n.alerts, Patience: cmp.Or(o.patience, keeper.DefaultPatience),
+		StateChanged: func(string) { signal(n.changed) }, Arrived: n.arrived}
+	n.restoreEpochs()
+	n.coordinator = cluster.NewLocal(member{n}, n.settings(cfg))
+	n.install(cfg, rights)
+	n.server = server.New(func(c server.Caller) server.Role { return n.current().rights.role(c) }, n.log)
+	n.addRoutes()
+
+	n.loops.Go(func() { n.coordinator.Run(n.ctx) })
+	n.loops.Go(n.housekeep)
+	n.loops.Go(n.watchForStalls)
+	n.loops.Go(func() {
+		if err := n.server.Serve(o.Socket); err != nil {
+			n.alerts.SetError(event.SocketFailed, "", fmt.Errorf("the socket no longer accepts calls: %w", err))
+		}
+	})
+	event.Started.Log(n.log, fmt.Sprintf("node %s is serving %d vats on %s", n.name, len(cfg.Vats), o.Socket.Addr()))
+	return n, nil
+}
+
+// Close stops the node. Writes in flight may finish until ctx ends; those that
+// have not are cut off, and leave nothing behind.
+func (n *Node) Close(ctx context.Context) error {
+	n.server.Shutdown(ctx)
+	n.reloading.Lock()
+	defer n.reloading.Unlock()
+	n.stop()
+	n.names.awaitIdle(n.env.Patience.Free)
+	n.loops.Wait()
+	for _, k := range n.current().keepers {
+		k.await(n.env.Patience.Free)
+	}
+	n.flushRefusals()
+	err := errors.Join(n.saveClock(), n.store.Persist(), n.store.Close())
+	event.Stopped.Log(n.log, "node "+n.name+" has stopped")
+	return err
+}
+
+func signal(c chan<- struct{}) {
+	select {
+	case c <- struct{}{}:
+	default:
+	}
+}

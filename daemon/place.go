@@ -1,0 +1,211 @@
+package daemon
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+	"unicode/utf8"
+
+	"github.com/vatd-project/vatd/daemon/api"
+	"github.com/vatd-project/vatd/daemon/config"
+	"github.com/vatd-project/vatd/policy/placement"
+	"github.com/vatd-project/vatd/vat"
+)
+
+const (
+	// sluggish is how long a keeper may be silent before other vats are tried first.
+	sluggish = 2 * time.Second
+	// scanWait is how long a writer waits for a first scan when no vat is open.
+	scanWait = 30 * time.Second
+	maxWrite = 1 << 60
+)
+
+// A write is data that needs a vat.
+type write struct {
+	class *config.Class
+	bytes int64 // 0 if unknown
+}
+
+// A target is a vat that a write may go to.
+type target struct {
+	localVat
+	name string
+	// weight is its share of the write's class. Targets of a lower rank are tried first.
+	weight float64
+	rank   int
+	// scanning says that it may take more once it has been scanned.
+	scanning bool
+}
+
+// The ranks of targets.
+const (
+	rankPlanned = iota
+	rankOther   // open, but given no share
+	rankBusy    // its disk is slow, or it has much to delete first
+	rankClosed  // tried only to learn why not
+)
+
+// targets lists the vats that accept a write's class. With no plan for it, they
+// take it by size, and an empty vat five times as fast as a full one: it fills
+// first, without getting all of a burst.
+func (n *Node) targets(s *setup, w write) []target {
+	var shares map[string]float64
+	if plan := n.plan.Load(); plan != nil {
+		shares = plan.Placement.Shares[w.class.Name]
+	}
+	targets := make([]target, 0, len(s.keepers))
+	for _, k := range s.keepers {
+		if !w.class.Accepts(k.Name(), k.config.Labels) {
+			continue
+		}
+		st := k.Status()
+		t := target{localVat: k, name: k.Name(), weight: float64(max(st.Room, 0) + st.Usable/4 + 1), rank: rankOther, scanning: st.State == api.StateScanning}
+		if !st.Open {
+			t.rank = rankClosed
+		} else if k.Silent() > sluggish || st.Room+st.HeadroomBytes < 0 {
+			t.rank = rankBusy
+		} else if share := shares[t.name]; share > 0 {
+			t.weight, t.rank = share, rankPlanned
+		}
+		targets = append(targets, t)
+	}
+	return targets
+}
+
+// spreaders holds each class's place in its dealing out of bytes.
+type spreaders struct {
+	mu      sync.Mutex
+	byClass map[spreadKey]*placement.Spreader
+}
+
+// Each rank deals by itself, so that a fallback does not upset the planned shares.
+type spreadKey struct {
+	class string
+	rank  int
+}
+
+// A deal is a write charged to one of several vats.
+type deal struct {
+	spreaders *spreaders
+	key       spreadKey
+	choices   []placement.Choice
+	picked    int
+	bytes     int64
+}
+
+func (s *spreaders) pick(class string, targets []target, bytes int64) deal {
+	d := deal{spreaders: s, key: spreadKey{class, targets[0].rank}, choices: make([]placement.Choice, len(targets)), bytes: bytes}
+	for i, t := range targets {
+		d.choices[i] = placement.Choice{Vat: t.name, Weight: t.weight}
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.byClass[d.key] == nil {
+		if s.byClass == nil {
+			s.byClass = map[spreadKey]*placement.Spreader{}
+		}
+		s.byClass[d.key] = &placement.Spreader{}
+	}
+	d.picked = s.byClass[d.key].Pick(d.choices, float64(bytes))
+	return d
+}
+
+// correct changes the charge to the bytes that were really written.
+func (d deal) correct(bytes int64) {
+	if d.spreaders != nil && bytes != d.bytes {
+		d.spreaders.mu.Lock()
+		defer d.spreaders.mu.Unlock()
+		d.spreaders.byClass[d.key].Correct(d.choices, d.picked, float64(bytes-d.bytes))
+	}
+}
+
+// choose offers a write to its targets, in the order that the shares give, until
+// take succeeds. If none takes it, the error has each one's reason.
+func (n *Node) choose(ctx context.Context, s *setup, w write, take func(target) error) (target, deal, error) {
+	if w.bytes < 0 || w.bytes > maxWrite {
+		return target{}, deal{}, api.Errorf(api.CodeBadRequest, "size %d is out of range; give the bytes to be written, or 0", w.bytes)
+	}
+	charge := cmp.Or(w.bytes, n.traffic.typicalSize(w.class.Name))
+	var reasons []string
+	for waited := false; ; waited = true {
+		targets := n.targets(s, w)
+		slices.SortStableFunc(targets, func(a, b target) int { return a.rank - b.rank })
+		var scanning []target
+		for _, t := range targets {
+			if t.scanning {
+				scanning = append(scanning, t)
+			}
+		}
+		for reasons = reasons[:0]; len(targets) > 0; {
+			peers := 1
+			for peers < len(targets) && targets[peers].rank == targets[0].rank {
+				peers++
+			}
+			d := n.spreads.pick(w.class.Name, targets[:peers], charge)
+			err := take(targets[d.picked])
+			if err == nil {
+				return targets[d.picked], d, nil
+			}
+			if d.correct(0); ctx.Err() != nil {
+				return target{}, deal{}, ctx.Err()
+			}
+			reasons, targets = append(reasons, err.Error()), slices.Delete(targets, d.picked, d.picked+1)
+		}
+		if waited || len(scanning) == 0 {
+			return target{}, deal{}, n.refuse(w, reasons)
+		}
+		awaitFirstScan(ctx, scanning)
+	}
+}
+
+// awaitFirstScan waits until one of the vats is known whole.
+func awaitFirstScan(ctx context.Context, targets []target) {
+	ctx, cancel := context.WithTimeout(ctx, scanWait)
+	defer cancel()
+	results := make(chan error, len(targets))
+	for _, t := range targets {
+		go func() { results <- t.AwaitKnown(ctx) }()
+	}
+	for range targets {
+		if <-results == nil {
+			return
+		}
+	}
+}
+
+func (n *Node) place(ctx context.Context, req api.PlaceRequest) (api.Placement, error) {
+	s := n.current()
+	class, err := s.classFor(ctx, req.Class)
+	if err != nil {
+		return api.Placement{}, err
+	}
+	dir := class.Name
+	if req.Subdir != "" {
+		if dir += "/" + req.Subdir; !utf8.ValidString(dir) {
+			err = errors.New("subdir is not UTF-8")
+		}
+		if err = cmp.Or(err, vat.CheckPath(dir)); err != nil {
+			return api.Placement{}, api.Errorf(api.CodeBadRequest, "%v", err)
+		}
+	}
+	t, _, err := n.choose(ctx, s, write{class: class, bytes: req.Size}, func(t target) error {
+		return t.Promise(ctx, class, req.Size, dir, func() *vat.Owner { return s.dirOwner(class) })
+	})
+	if err != nil {
+		return api.Placement{}, err
+	}
+	return api.Placement{Vat: t.name, Node: n.name, Dir: t.Path() + "/" + dir}, nil
+}
+
+func (n *Node) writeFailed(_ context.Context, req api.FailureReport) (api.Empty, error) {
+	k, found := n.current().keeper(req.Vat)
+	if !found {
+		return api.Empty{}, api.Errorf(api.CodeBadRequest, "node %s has no vat %.100q", n.name, req.Vat)
+	}
+	k.Avoid("a writer reports " + strings.ToValidUTF8(cmp.Or(req.Reason[:min(len(req.Reason), 200)], "an error"), ""))
+	return api.Empty{}, nil
+}

@@ -1,0 +1,87 @@
+package server
+
+import (
+	"context"
+	"io"
+	"net/http"
+	"net/url"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/vatd-project/vatd/daemon/api"
+)
+
+// An Object is an open object, to be sent and closed.
+type Object struct {
+	io.ReadSeekCloser
+	Modified time.Time
+}
+
+// Objects adds PUT and GET /v1/objects/CLASS/NAME.
+func (s *Server) Objects(
+	put func(context.Context, api.PutRequest, io.Reader) (api.Stored, error),
+	get func(context.Context, api.GetRequest) (Object, error),
+) {
+	s.Handle(objectsRoute, func(w http.ResponseWriter, r *http.Request) {
+		req, err := parseObjectRequest(r)
+		switch {
+		case err != nil:
+		case r.Method == http.MethodPut:
+			var stored api.Stored
+			if stored, err = put(r.Context(), req, patientReader{r.Body, http.NewResponseController(w)}); err == nil {
+				writeJSON(w, http.StatusCreated, stored)
+			}
+		case r.Method == http.MethodGet || r.Method == http.MethodHead:
+			var object Object
+			if object, err = get(r.Context(), api.GetRequest{Class: req.Class, Name: req.Name, Stream: req.Stream}); err == nil {
+				defer object.Close()
+				w.Header().Set("Content-Type", "application/octet-stream")
+				http.ServeContent(w, r, "", object.Modified, object)
+			}
+		default:
+			err = api.Errorf(api.CodeBadRequest, "an object takes PUT, GET or HEAD")
+		}
+		if err != nil {
+			// Closing saves net/http from first reading a body that nobody wants.
+			w.Header().Set("Connection", "close")
+			WriteError(w, err)
+		}
+	})
+}
+
+func parseObjectRequest(r *http.Request) (req api.PutRequest, err error) {
+	req.Class, req.Name, _ = strings.Cut(strings.TrimPrefix(r.URL.Path, objectsRoute), "/")
+	req.Size = max(r.ContentLength, 0)
+	query, err := url.ParseQuery(r.URL.RawQuery)
+	for key := range query {
+		switch value := query.Get(key); key {
+		case "stream":
+			req.Stream = value
+		case "overwrite":
+			req.Overwrite, err = strconv.ParseBool(value)
+		case "local":
+			req.Local, err = strconv.ParseBool(value)
+		default:
+			err = strconv.ErrSyntax
+		}
+		if err != nil {
+			break
+		}
+	}
+	if err != nil {
+		return req, api.Errorf(api.CodeBadRequest, "query %.100q will not do; use overwrite=true, local=true or stream=NAME", r.URL.RawQuery)
+	}
+	return req, nil
+}
+
+// patientReader waits dataWait for each read, however long the whole takes.
+type patientReader struct {
+	body    io.Reader
+	control *http.ResponseController
+}
+
+func (p patientReader) Read(buf []byte) (int, error) {
+	_ = p.control.SetReadDeadline(time.Now().Add(dataWait)) // if the connection has failed, Read says so
+	return p.body.Read(buf)
+}

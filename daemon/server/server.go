@@ -1,0 +1,175 @@
+// Package server speaks HTTP and JSON for the daemon. It knows the routes, who
+// may call which, and the limits on a request, and nothing of storage.
+package server
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"io"
+	"log/slog"
+	"net"
+	"net/http"
+	"strings"
+	"time"
+
+	"github.com/vatd-project/vatd/daemon/api"
+)
+
+// Limits on callers. docs/api.md states them.
+const (
+	maxHeader   = 32 << 10
+	maxBody     = 1 << 20
+	requestWait = 10 * time.Second // for a request's header, and for a JSON body
+	idleWait    = 2 * time.Minute  // for the next request on a connection
+	dataWait    = 10 * time.Minute // for the other side to send or take any data
+)
+
+// A Server serves routes to callers. Add the routes before Serve.
+type Server struct {
+	http   http.Server
+	routes map[string]http.HandlerFunc
+	roleOf func(Caller) Role
+}
+
+// New returns a server with no routes.
+func New(roleOf func(Caller) Role, log *slog.Logger) *Server {
+	s := &Server{routes: map[string]http.HandlerFunc{}, roleOf: roleOf}
+	s.http = http.Server{
+		Handler: s, MaxHeaderBytes: maxHeader, ReadHeaderTimeout: requestWait, IdleTimeout: idleWait,
+		ErrorLog: slog.NewLogLogger(log.Handler(), slog.LevelWarn),
+		ConnContext: func(ctx context.Context, conn net.Conn) context.Context {
+			return context.WithValue(ctx, callerKey{}, conn.(*counted).caller)
+		},
+	}
+	return s
+}
+
+// Serve answers on a Unix socket until Shutdown.
+func (s *Server) Serve(socket net.Listener) error {
+	if err := s.http.Serve(newGate(socket, s.roleOf)); !errors.Is(err, http.ErrServerClosed) {
+		return err
+	}
+	return nil
+}
+
+// Shutdown lets the calls in flight finish until ctx ends, and then cuts them off.
+func (s *Server) Shutdown(ctx context.Context) {
+	if s.http.Shutdown(ctx) != nil {
+		_ = s.http.Close() // the listener is closed already
+	}
+}
+
+// Handle adds a route whose handler writes its own answer.
+func (s *Server) Handle(route string, handler http.HandlerFunc) {
+	if _, listed := access[route]; !listed {
+		panic("server: route " + route + " has no row in the access table")
+	}
+	s.routes[route] = handler
+}
+
+const objectsRoute = "/v1/objects/"
+
+// ServeHTTP matches paths as they are. http.ServeMux would tidy an object's name
+// into another and redirect there.
+func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	route := r.URL.Path
+	if strings.HasPrefix(route, objectsRoute) {
+		route = objectsRoute
+	}
+	caller, identified := CallerOf(r.Context())
+	switch handler := s.routes[route]; {
+	case handler == nil:
+		WriteError(w, api.Errorf(api.CodeNotFound, "there is no route %.100q", route))
+	case access[route] > Anyone && (!identified || s.roleOf(caller) < access[route]):
+		group := map[Role]string{Writer: "writer_group or admin_group", Admin: "admin_group"}[access[route]]
+		WriteError(w, api.Errorf(api.CodeForbidden, "uid %d may not call %s; run as root, or join the node's %s", caller.UID, route, group))
+	default:
+		handler(w, r)
+	}
+}
+
+// Query adds a route that changes nothing. It takes GET, or POST with a JSON request.
+func Query[In, Out any](s *Server, route string, call func(context.Context, In) (Out, error)) {
+	s.Handle(route, jsonHandler(true, call))
+}
+
+// Command adds a route that changes something. It takes POST only.
+func Command[In, Out any](s *Server, route string, call func(context.Context, In) (Out, error)) {
+	s.Handle(route, jsonHandler(false, call))
+}
+
+func jsonHandler[In, Out any](mayGet bool, call func(context.Context, In) (Out, error)) http.HandlerFunc {
+	return func(w http.ResponseWriter, r *http.Request) {
+		if r.Method != http.MethodPost && (r.Method != http.MethodGet || !mayGet) || r.URL.RawQuery != "" {
+			WriteError(w, api.Errorf(api.CodeBadRequest, "%s takes POST, with its arguments as JSON in the body", r.URL.Path))
+			return
+		}
+		var out Out
+		in, err := readJSON[In](w, r)
+		if err == nil {
+			out, err = call(r.Context(), in)
+		}
+		if err != nil {
+			WriteError(w, err)
+			return
+		}
+		writeJSON(w, http.StatusOK, out)
+	}
+}
+
+// readJSON refuses unknown fields: a misspelt "dry_run" must not delete.
+func readJSON[In any](w http.ResponseWriter, r *http.Request) (in In, err error) {
+	if r.ContentLength == 0 {
+		return in, nil
+	} else if r.ContentLength > maxBody {
+		return in, api.Errorf(api.CodeBadRequest, "the request is over the limit of %d bytes", maxBody)
+	}
+	control := http.NewResponseController(w)
+	_ = control.SetReadDeadline(time.Now().Add(requestWait)) // fails only if the connection has
+	body, err := io.ReadAll(http.MaxBytesReader(w, r.Body, maxBody))
+	if err != nil {
+		return in, api.Errorf(api.CodeBadRequest, "read the request: %v", err)
+	}
+	_ = control.SetReadDeadline(time.Time{})
+	dec := json.NewDecoder(strings.NewReader(strings.TrimPrefix(string(body), "\ufeff")))
+	dec.DisallowUnknownFields()
+	if err := dec.Decode(&in); err != nil && !errors.Is(err, io.EOF) {
+		return in, api.Errorf(api.CodeBadRequest, "the request is not the JSON that %s takes: %.200s", r.URL.Path, err)
+	} else if dec.More() {
+		return in, api.Errorf(api.CodeBadRequest, "more follows the request's JSON; send one object")
+	}
+	return in, nil
+}
+
+var jsonType = []string{"application/json"}
+
+func writeJSON[T any](w http.ResponseWriter, status int, body T) {
+	w.Header()["Content-Type"] = jsonType
+	w.WriteHeader(status)
+	enc := json.NewEncoder(w)
+	enc.SetEscapeHTML(false)
+	_ = enc.Encode(body) // the caller has gone
+}
+
+var statusOf = map[api.Code]int{
+	api.CodeBadRequest:  http.StatusBadRequest,
+	api.CodeForbidden:   http.StatusForbidden,
+	api.CodeNotFound:    http.StatusNotFound,
+	api.CodeExists:      http.StatusConflict,
+	api.CodeRefused:     http.StatusInsufficientStorage,
+	api.CodeUnavailable: http.StatusServiceUnavailable,
+}
+
+// WriteError answers with err, under the code of the api.Error in it, if there is one.
+func WriteError(w http.ResponseWriter, err error) {
+	out := api.Error{Code: api.CodeFailed, Message: err.Error()}
+	if coded, ok := errors.AsType[*api.Error](err); ok {
+		out.Code = coded.Code
+	}
+	status, known := statusOf[out.Code]
+	if !known {
+		status = http.StatusInternalServerError
+	}
+	writeJSON(w, status, out)
+}
