@@ -4,6 +4,7 @@ package main
 import (
 	"context"
 	"encoding/json"
+	"errors"
 	"io"
 	"os"
 	"os/signal"
@@ -12,6 +13,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/vatd-project/vatd/cmd/internal/cli"
+	"github.com/vatd-project/vatd/daemon/api"
+	"github.com/vatd-project/vatd/daemon/client"
 )
 
 // The headings of vatctl's help.
@@ -64,9 +67,37 @@ func show[T any](a *app, cmd *cobra.Command, result T, text func(io.Writer) erro
 	return enc.Encode(result)
 }
 
+// client returns a client of the daemon that the flags name.
+func (a *app) client() *client.Client { return client.New(a.socket) }
+
+// exitCode maps what the daemon said to an exit code.
+func exitCode(err error) int {
+	said, _ := errors.AsType[*api.Error](err)
+	switch {
+	case errors.Is(err, client.ErrUnreachable):
+		return cli.ExitUnreachable
+	case said != nil && said.Code == api.CodeBadRequest:
+		return cli.ExitUsage
+	case said != nil && said.Code == api.CodeRefused:
+		return cli.ExitRefused
+	}
+	return cli.ExitFailed
+}
+
+// report prints the outcome of a call to the daemon. Under --json its error is printed as JSON too.
+func report[T any](a *app, cmd *cobra.Command, result T, err error, text func(io.Writer) error) error {
+	if err == nil {
+		return show(a, cmd, result, text)
+	}
+	if said, ok := errors.AsType[*api.Error](err); ok {
+		return errors.Join(err, show(a, cmd, said, func(io.Writer) error { return nil }))
+	}
+	return err
+}
+
 func main() {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM, syscall.SIGHUP)
 	// The first signal asks the command to wind up; the second ends the process.
 	context.AfterFunc(ctx, stop)
-	os.Exit(cli.Execute(ctx, newRoot(), func(error) int { return cli.ExitFailed }))
+	os.Exit(cli.Execute(ctx, newRoot(), exitCode))
 }

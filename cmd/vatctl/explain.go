@@ -1,0 +1,65 @@
+package main
+
+import (
+	"cmp"
+	"fmt"
+	"io"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/vatd-project/vatd/cmd/internal/cli"
+	"github.com/vatd-project/vatd/cmd/internal/view"
+	"github.com/vatd-project/vatd/daemon/api"
+)
+
+func init() { register(newExplainCommand) }
+
+func newExplainCommand(a *app) *cobra.Command {
+	return &cobra.Command{
+		Use:     "explain PATH",
+		GroupID: groupData,
+		Short:   "Say what a file is worth and when it will go, or when and why it went",
+		Long:    "Say what a file is worth and when it will go, or when and why it went.\n\n" + pathHelp,
+		Args:    cobra.ExactArgs(1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			e, err := withPath(args[0], func(path api.Path) (api.Explanation, error) {
+				return a.client().Explain(cmd.Context(), api.PathRequest{Path: path})
+			})
+			return report(a, cmd, e, err, func(w io.Writer) error { return printExplanation(w, e) })
+		},
+	}
+}
+
+func printExplanation(w io.Writer, e api.Explanation) error {
+	t := cli.NewTable(w)
+	t.Row("path", string(e.Path))
+	t.Row("vat", e.Vat+" on "+e.Node)
+	t.Row("class", cmp.Or(e.Class, "none"))
+	if d := e.Decision; !e.Present && d != nil {
+		t.Row(string(d.Action), cli.Time(d.Time)+": "+d.Reason)
+		t.Row("it was", fmt.Sprintf("%s, %s old, worth %s", cli.Bytes(d.Bytes), cli.Seconds(d.Age), view.Value(d.Value)))
+		return t.Flush()
+	}
+	t.Row("size", fmt.Sprintf("%s, taking up %s", cli.Bytes(e.Bytes), cli.Bytes(e.Allocated)))
+	t.Row("age", fmt.Sprintf("%s (written %s)", cli.Seconds(e.Age), cli.Time(e.Written)))
+	if e.Class != "" {
+		t.Row("value", fmt.Sprintf("%s; the vat's waterline is %s", view.Value(e.Value), view.Value(e.Waterline)))
+	}
+	for _, why := range e.Protected {
+		t.Row("protected", why)
+	}
+	switch left := time.Until(e.Expected); {
+	case e.Expected.IsZero() && (e.Held || e.Class == ""):
+		t.Row("goes", "not while that is so")
+	case e.Expected.IsZero() && e.Waterline == 0:
+		t.Row("goes", "not while the vat has room")
+	case e.Expected.IsZero():
+		t.Row("goes", "only if the waterline rises")
+	case left <= 0:
+		t.Row("goes", "as soon as room is needed")
+	default:
+		t.Row("goes", fmt.Sprintf("in about %s (%s), if the waterline stays", cli.Seconds(left.Seconds()), cli.Time(e.Expected)))
+	}
+	return t.Flush()
+}

@@ -1,0 +1,76 @@
+package main
+
+import (
+	"fmt"
+	"io"
+	"slices"
+
+	"github.com/spf13/cobra"
+
+	"github.com/vatd-project/vatd/cmd/internal/cli"
+	"github.com/vatd-project/vatd/cmd/internal/view"
+	"github.com/vatd-project/vatd/cmd/vatctl/internal/chart"
+	"github.com/vatd-project/vatd/daemon/api"
+)
+
+func init() { register(newHistoryCommand) }
+
+func newHistoryCommand(a *app) *cobra.Command {
+	var req api.HistoryRequest
+	var plot string
+	cmd := &cobra.Command{
+		Use:     "history",
+		GroupID: groupNode,
+		Short:   "Show this node's waterlines and loads in past epochs",
+		Args:    cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			if err := chart.Check(plot); err != nil {
+				return err
+			}
+			if !cmd.Flags().Changed("limit") && !a.json && plot == "" {
+				req.Limit = 20
+			}
+			h, err := a.client().History(cmd.Context(), req)
+			if err == nil && plot != "" {
+				err = chart.Save(plot,
+					historyPanel(h, "Waterline", "value", func(v api.EpochVat) float64 { return v.Waterline }),
+					historyPanel(h, "Read load", "MB/s", func(v api.EpochVat) float64 { return v.ReadLoad / 1e6 }))
+			}
+			return report(a, cmd, h, err, func(w io.Writer) error { return printHistory(w, h) })
+		},
+	}
+	cmd.Flags().IntVarP(&req.Limit, "limit", "n", 0, "the last so many epochs (default 20; all with --json or --plot)")
+	cmd.Flags().StringVar(&plot, "plot", "", "also draw them into this .svg or .png file")
+	return cmd
+}
+
+func printHistory(w io.Writer, h api.History) error {
+	t := cli.NewTable(w, "EPOCH", "ENDED", "ARRIVED", "VAT", "STATE", "FULL", "WATERLINE", "DELETED", "READS")
+	for _, e := range h.Epochs {
+		arrived := int64(0)
+		for _, c := range e.Classes {
+			arrived += c.ArrivedBytes
+		}
+		lead := []string{fmt.Sprint(e.Epoch), cli.Time(e.Time), cli.Bytes(arrived)}
+		for _, v := range e.Vats {
+			t.Row(append(lead, v.Name, string(v.State), fmt.Sprintf("%.0f%%", 100*float64(v.UsedBytes)/float64(max(v.CapacityBytes, 1))),
+				view.Value(v.Waterline), cli.Bytes(v.DeletedBytes), cli.Rate(v.ReadLoad))...)
+			lead = []string{"", "", ""}
+		}
+	}
+	return t.Flush()
+}
+
+func historyPanel(h api.History, title, unit string, figure func(api.EpochVat) float64) chart.Panel {
+	p := chart.Panel{Title: title, X: chart.Axis{Scale: chart.Time}, Y: chart.Axis{Label: unit, FromZero: true}}
+	for _, e := range h.Epochs {
+		for _, v := range e.Vats {
+			i := slices.IndexFunc(p.Series, func(s chart.Series) bool { return s.Name == v.Name })
+			if i < 0 {
+				i, p.Series = len(p.Series), append(p.Series, chart.Series{Name: v.Name})
+			}
+			p.Series[i].X, p.Series[i].Y = append(p.Series[i].X, chart.Seconds(e.Time)), append(p.Series[i].Y, figure(v))
+		}
+	}
+	return p
+}

@@ -1,0 +1,111 @@
+package main
+
+import (
+	"cmp"
+	"io"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/vatd-project/vatd/cmd/internal/cli"
+	"github.com/vatd-project/vatd/daemon/api"
+)
+
+func init() {
+	register(newHoldCommand)
+	register(newReleaseCommand)
+	register(newReclassCommand)
+	register(newHoldsCommand)
+}
+
+func newHoldCommand(a *app) *cobra.Command {
+	var length spanFlag
+	var reason string
+	cmd := &cobra.Command{
+		Use:     "hold PATH",
+		GroupID: groupData,
+		Short:   "Keep a file or directory from being deleted",
+		Long: `Keep a file from being deleted, or all that is and will be in a directory. The
+hold is recorded on the vat itself, and follows renames within it.
+
+` + pathHelp,
+		Example: `  vatctl hold video/cam1/2026-12-19 --for 90d --reason "insurance claim"`,
+		Args:    cobra.ExactArgs(1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			return changePins(a, cmd, args[0], func(path api.Path) (api.Pins, error) {
+				return a.client().Hold(cmd.Context(), api.HoldRequest{Path: path, For: time.Duration(length).Seconds(), Reason: reason})
+			})
+		},
+	}
+	cmd.Flags().Var(&length, "for", "end the hold after this long (default never)")
+	cmd.Flags().StringVar(&reason, "reason", "", "a note for explain and holds to show")
+	return cmd
+}
+
+func newReleaseCommand(a *app) *cobra.Command {
+	return &cobra.Command{
+		Use:     "release PATH",
+		GroupID: groupData,
+		Short:   "End a hold",
+		Long:    "End a hold.\n\n" + pathHelp,
+		Args:    cobra.ExactArgs(1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			return changePins(a, cmd, args[0], func(path api.Path) (api.Pins, error) {
+				return a.client().Release(cmd.Context(), api.PathRequest{Path: path})
+			})
+		},
+	}
+}
+
+func newReclassCommand(a *app) *cobra.Command {
+	return &cobra.Command{
+		Use:     "reclass PATH CLASS",
+		GroupID: groupData,
+		Short:   "Give a file or directory another class",
+		Long: `Give a file or directory another class. It stays where it is and keeps its age,
+so under a shorter max_age it may go at once. A CLASS of "" undoes this.
+
+` + pathHelp,
+		Args: cobra.ExactArgs(2),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			return changePins(a, cmd, args[0], func(path api.Path) (api.Pins, error) {
+				return a.client().Reclass(cmd.Context(), api.ReclassRequest{Path: path, Class: args[1]})
+			})
+		},
+	}
+}
+
+func newHoldsCommand(a *app) *cobra.Command {
+	return &cobra.Command{
+		Use:     "holds",
+		GroupID: groupData,
+		Short:   "List the holds and reclassifications",
+		Args:    cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			pins, err := a.client().Pins(cmd.Context())
+			return reportPins(a, cmd, pins, err)
+		},
+	}
+}
+
+func changePins(a *app, cmd *cobra.Command, arg string, change func(api.Path) (api.Pins, error)) error {
+	pins, err := withPath(arg, change)
+	return reportPins(a, cmd, pins, err)
+}
+
+func reportPins(a *app, cmd *cobra.Command, pins api.Pins, err error) error {
+	defer noteMissing(cmd.ErrOrStderr(), pins.Missing)
+	return report(a, cmd, pins, err, func(w io.Writer) error {
+		t := cli.NewTable(w, "VAT", "HELD", "RECLASSED AS", "PATH", "REASON")
+		for _, p := range pins.Pins {
+			held := "no"
+			if p.Held && p.Until.IsZero() {
+				held = "for good"
+			} else if p.Held {
+				held = "until " + cli.Time(p.Until)
+			}
+			t.Row(p.Vat, held, cmp.Or(p.Class, "-"), string(p.Path), p.Reason)
+		}
+		return t.Flush()
+	})
+}

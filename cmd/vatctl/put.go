@@ -1,0 +1,98 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/vatd-project/vatd/cmd/internal/cli"
+	"github.com/vatd-project/vatd/cmd/vatctl/internal/segment"
+	"github.com/vatd-project/vatd/daemon/api"
+)
+
+func init() { register(newPutCommand) }
+
+type putOptions struct {
+	request     api.PutRequest
+	segmentSize bytesFlag
+	segmentTime spanFlag
+	lines       bool
+	retry       spanFlag
+	spool       string
+}
+
+func newPutCommand(a *app) *cobra.Command {
+	o := putOptions{retry: spanFlag(5 * time.Minute)}
+	cmd := &cobra.Command{
+		Use:     "put CLASS NAME [FILE]",
+		GroupID: groupData,
+		Short:   "Store a file or standard input",
+		Long: `Store a file or standard input. The object appears whole or not at all, and once
+put has succeeded it survives a power cut.
+
+With --segment-size or --segment-time an endless stream is cut into objects whose
+names sort in order: NAME-TIME-NUMBER, before NAME's extension if it has one. Each
+segment is kept in a spool file until the daemon has it, so a restart of the
+daemon loses nothing. On SIGINT, SIGTERM or SIGHUP, put reads what is left in the
+pipe and stores it. If put itself is killed or gives up, the next put of the same
+CLASS and NAME stores what it left.`,
+		Example: `  vatctl put video cam1/0001.mp4 clip.mp4
+  tail -F app.log | vatctl put logs app --segment-size 64MiB --lines`,
+		Args: cobra.RangeArgs(2, 3),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			o.request.Class, o.request.Name = args[0], args[1]
+			input := os.Stdin
+			if len(args) == 3 && args[2] != "-" {
+				file, err := os.Open(args[2])
+				if err != nil {
+					return cli.BadInput(err)
+				}
+				defer file.Close()
+				input = file
+			}
+			if info, err := input.Stat(); err == nil && info.IsDir() {
+				return cli.BadInputf("%s is a directory; put stores one file, so pipe tar into it", input.Name())
+			}
+			if o.segmentSize > 0 || o.segmentTime > 0 {
+				return putSegments(a, cmd, o, input)
+			} else if o.lines {
+				return cli.BadInput(errors.New("--lines needs --segment-size or --segment-time"))
+			}
+			o.request.Size = remainingBytes(input)
+			stored, err := a.client().Put(cmd.Context(), o.request, segment.Interruptible(cmd.Context(), input))
+			return reportStored(a, cmd, stored, err)
+		},
+	}
+	f := cmd.Flags()
+	f.BoolVar(&o.request.Overwrite, "overwrite", false, "replace an object of that name")
+	f.StringVar(&o.request.Stream, "stream", "", "use only the vats where this stream is admitted")
+	f.BoolVar(&o.request.Local, "local", false, "use only this node's vats")
+	f.Var(&o.segmentSize, "segment-size", "start a new object at this size")
+	f.Var(&o.segmentTime, "segment-time", "start a new object this long after the first byte of the last")
+	f.BoolVar(&o.lines, "lines", false, "cut segments only at the ends of lines")
+	f.Var(&o.retry, "retry", "how long to keep trying a segment that is refused or gets no answer")
+	f.StringVar(&o.spool, "spool", "", "where segments wait (default $TMPDIR or /var/tmp, in vatctl-UID)")
+	return cmd
+}
+
+// remainingBytes is what is left to read of a regular file, or 0 if that is not
+// known. Files in /proc and /sys state a size, up to a page, that they do not have.
+func remainingBytes(file *os.File) int64 {
+	info, err := file.Stat()
+	offset, seekErr := file.Seek(0, io.SeekCurrent)
+	if err != nil || seekErr != nil || !info.Mode().IsRegular() || info.Size() <= 4096 {
+		return 0
+	}
+	return max(info.Size()-offset, 0)
+}
+
+func reportStored(a *app, cmd *cobra.Command, stored api.Stored, err error) error {
+	return report(a, cmd, stored, err, func(w io.Writer) error {
+		_, err := fmt.Fprintf(w, "stored %s on %s: %s\n", cli.Bytes(stored.Bytes), cli.Text(stored.Vat), cli.Text(string(stored.Path)))
+		return err
+	})
+}

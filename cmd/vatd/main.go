@@ -1,0 +1,63 @@
+// Command vatd runs a storage node: it tells writers where to put new data, and
+// deletes what is worth least to make room.
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"os/signal"
+	"syscall"
+
+	"github.com/spf13/cobra"
+
+	"github.com/vatd-project/vatd/cmd/internal/cli"
+	"github.com/vatd-project/vatd/cmd/internal/textfile"
+	"github.com/vatd-project/vatd/daemon/config"
+)
+
+const (
+	defaultConfig = "/etc/vatd/vatd.toml"
+	maxConfigSize = 8 << 20
+)
+
+// configFile is the value of --config.
+type configFile struct{ path string }
+
+func (f *configFile) addFlag(cmd *cobra.Command) {
+	cmd.Flags().StringVarP(&f.path, "config", "c", defaultConfig, "the configuration file")
+}
+
+func (f *configFile) load() (*config.Config, error) {
+	text, err := textfile.Read(f.path, maxConfigSize)
+	if errors.Is(err, fs.ErrNotExist) {
+		err = fmt.Errorf("%s does not exist; name the configuration with --config, or try 'vatd demo', which needs none", f.path)
+	}
+	if err != nil {
+		return nil, cli.BadInput(err)
+	}
+	cfg, err := config.Parse(f.path, text)
+	return cfg, cli.BadInput(err)
+}
+
+// commands is filled by each command's file.
+var commands []func() *cobra.Command
+
+func register(command func() *cobra.Command) { commands = append(commands, command) }
+
+func newRoot() *cobra.Command {
+	root := newRunCommand()
+	for _, command := range commands {
+		root.AddCommand(command())
+	}
+	return root
+}
+
+func main() {
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	// The first signal asks for a clean stop; the second ends the process.
+	context.AfterFunc(ctx, stop)
+	os.Exit(cli.Execute(ctx, newRoot(), func(error) int { return cli.ExitFailed }))
+}
