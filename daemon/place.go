@@ -97,7 +97,11 @@ type deal struct {
 	bytes     int64
 }
 
+// allocated is about what a file takes up. Small files would otherwise seem to cost nothing.
+func allocated(bytes int64) int64 { return (bytes + 4095) &^ 4095 }
+
 func (s *spreaders) pick(class string, targets []target, bytes int64) deal {
+	bytes = allocated(bytes)
 	d := deal{spreaders: s, key: spreadKey{class, targets[0].rank}, choices: make([]placement.Choice, len(targets)), bytes: bytes}
 	for i, t := range targets {
 		d.choices[i] = placement.Choice{Vat: t.name, Weight: t.weight}
@@ -116,7 +120,7 @@ func (s *spreaders) pick(class string, targets []target, bytes int64) deal {
 
 // correct changes the charge to the bytes that were really written.
 func (d deal) correct(bytes int64) {
-	if d.spreaders != nil && bytes != d.bytes {
+	if bytes = allocated(bytes); d.spreaders != nil && bytes != d.bytes {
 		d.spreaders.mu.Lock()
 		defer d.spreaders.mu.Unlock()
 		d.spreaders.byClass[d.key].Correct(d.choices, d.picked, float64(bytes-d.bytes))
