@@ -176,7 +176,7 @@ func simulate(tb table, plan *Plan, sizes distuv.Beta, requests int) float64 {
 			for _, s := range sources {
 				unitRate += s.Rate
 			}
-			sum += unitRate * sim.Responses(slices.Concat(sim.Run(uint64(unit), sources, requests)...)).Mean()
+			sum += unitRate * slices.Concat(sim.Run(uint64(unit), sources, requests)...).Mean()
 			rate += unitRate
 		}
 	}

@@ -53,7 +53,7 @@ func cernTable(r *rand.Rand, n int, requests distuv.Beta) []Object {
 		const sigma = 1.5
 		size := 843e6 * math.Exp(sigma*r.NormFloat64()-sigma*sigma/2)
 		limit := 1 / ssd.Model.ServiceTime(size*requests.Mean())
-		objects[i] = Object{size, limit * logUniform(r, 1e-6, 1.0/50), size * requests.Mean(), size * size * requests.Variance()}
+		objects[i] = Object{size, limit * logUniform(r, 1e-6, 1.0/50), size * requests.Mean(), size * size * requests.Variance(), false}
 	}
 	return objects
 }

@@ -52,6 +52,8 @@ type Object struct {
 	Rate            float64 // requests per second
 	RequestSize     float64 // mean bytes
 	RequestVariance float64 // bytes squared
+	// Striped data, such as a set of files, goes to one tier and is shared by its devices.
+	Striped bool
 }
 
 // demand is what objects ask of a tier. It is additive, and holds all that
@@ -170,7 +172,7 @@ func (w *Workload) Add(o Object) (int, error) {
 		return 0, err
 	}
 	g := group{demand: o.demand()}
-	for k := range w.devices {
+	for k := 0; k < len(w.devices) && !o.Striped; k++ {
 		d := &w.devices[k]
 		if o.Rate*d.Model.ServiceTime(o.RequestSize) >= 1 {
 			g.tooHot |= 1 << k
