@@ -30,12 +30,14 @@ const (
 type sizeRun struct {
 	objectsPath, devicesPath, assignPath, plotPath string
 
-	budget    float64
-	hasBudget bool
-	counts    map[string]int64
-	ceiling   string
-	sweep     int
-	spread    bool
+	budget      float64
+	hasBudget   bool
+	counts      map[string]int64
+	ceiling     string
+	sweep       int
+	spread      bool
+	live        bool
+	requestSize bytesFlag
 
 	options capacity.Options
 	devices []capacity.Device
@@ -43,9 +45,9 @@ type sizeRun struct {
 }
 
 func newSizeCommand(a *app) *cobra.Command {
-	s := &sizeRun{}
+	s := &sizeRun{requestSize: 1 << 20}
 	cmd := &cobra.Command{
-		Use:     "size --objects O.csv --devices D.toml",
+		Use:     "size (--objects O.csv | --live) --devices D.toml",
 		Short:   "Say which devices to buy, and what to put on each",
 		GroupID: groupOffline,
 		Long: `Without a budget, find the cheapest system that carries the load (Vector-Sum).
@@ -57,19 +59,28 @@ request_variance, in bytes and requests per second; "vatctl trace --objects"
 makes one from an I/O trace. The device list has a [[device]] section for each
 type, with name, seek, bandwidth, capacity and price.
 
+With --live, the objects are the running cluster's classes by age, and the
+output ends with the requires lines for the configuration.
+
 Exits with 3 if the budget or the devices are too few, and says what would do.`,
 		Example: `  vatctl size --objects objects.csv --devices devices.toml --plot diagram.svg
   vatctl size --objects objects.csv --devices devices.toml --budget 50000 --assign out.csv --spread
   vatctl size --objects objects.csv --devices devices.toml --budget 50000 --sweep 8 --plot sweep.svg
-  vatctl size --objects objects.csv --devices devices.toml --counts ssd=4,hdd=24`,
+  vatctl size --objects objects.csv --devices devices.toml --counts ssd=4,hdd=24
+  vatctl size --live --devices devices.toml`,
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
+			if cmd.Flags().Changed("request-size") && !s.live {
+				return cli.BadInputf("--request-size is for --live; an object table has its own column")
+			}
 			s.hasBudget = cmd.Flags().Changed("budget")
 			return s.run(a, cmd)
 		},
 	}
 	f := cmd.Flags()
 	f.StringVar(&s.objectsPath, "objects", "", "the object table, a CSV `file`, or - for standard input")
+	f.BoolVar(&s.live, "live", false, "take the objects from the running cluster's measurements")
+	f.Var(&s.requestSize, "request-size", "with --live, the size of a request to a file larger than that")
 	f.StringVar(&s.devicesPath, "devices", "", "the device list, a TOML `file`")
 	f.Float64Var(&s.budget, "budget", 0, "the most `money` to spend, in the unit of the prices")
 	f.StringToInt64Var(&s.counts, "counts", nil, "use exactly these devices, as `name=count,...`")
@@ -87,8 +98,12 @@ func (s *sizeRun) fastest() bool { return s.hasBudget || s.counts != nil }
 
 func (s *sizeRun) checkFlags() error {
 	switch {
-	case s.objectsPath == "":
-		return errors.New("give the object table with --objects FILE")
+	case s.live == (s.objectsPath != ""):
+		return errors.New("give the object table with either --objects FILE or --live")
+	case s.live && s.spread:
+		return errors.New("vatd itself spreads a class over its vats; leave --spread out")
+	case s.requestSize < 1:
+		return errors.New("--request-size must be at least one byte")
 	case s.devicesPath == "":
 		return errors.New("give the device list with --devices FILE")
 	case s.objectsPath == "-" && s.devicesPath == "-":
@@ -164,10 +179,20 @@ func (s *sizeRun) run(a *app, cmd *cobra.Command) error {
 		return cli.BadInput(err)
 	}
 	defer objects.close()
-	if err := objects.read(cmd.Context(), s.objectsPath, cmd.ErrOrStderr()); err != nil {
+	result := &sizeResult{MaxUtilization: s.options.MaxUtilization, Tiers: []sizeTier{}}
+	if s.live {
+		usage, err := a.client().Usage(cmd.Context())
+		if err != nil {
+			return report(a, cmd, result, err, nil)
+		}
+		defer noteMissing(cmd.ErrOrStderr(), usage.Missing)
+		if result.Live, err = objects.addUsage(usage); err != nil {
+			return err
+		}
+	} else if err := objects.read(cmd.Context(), s.objectsPath, cmd.ErrOrStderr()); err != nil {
 		return err
 	}
-	result := &sizeResult{Objects: objects.rows, MaxUtilization: s.options.MaxUtilization, Tiers: []sizeTier{}}
+	result.Objects = objects.rows
 	plan, err := s.solve(cmd, objects, result)
 	if err != nil {
 		return err
@@ -279,6 +304,11 @@ func (s *sizeRun) shortfall(least *capacity.Plan) string {
 
 // deliver makes what was asked for besides the plan itself.
 func (s *sizeRun) deliver(ctx context.Context, objects *sizeTable, plan *capacity.Plan, result *sizeResult) error {
+	if s.live {
+		if err := s.advise(ctx, result.Live, plan); err != nil {
+			return err
+		}
+	}
 	if s.assignPath != "" {
 		if err := objects.writeAssignment(ctx, plan); err != nil {
 			return fmt.Errorf("write %s: %w", s.assignPath, err)

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"errors"
 	"fmt"
 	"io"
 	"math"
@@ -29,6 +30,7 @@ type sizeResult struct {
 	Case        capacity.Case    `json:"case,omitempty"`
 	Rules       []sizeRule       `json:"rules,omitempty"`
 	Sweep       []sizeSweepPoint `json:"sweep,omitempty"`
+	Live        *sizeLive        `json:"live,omitempty"`
 
 	diagram *capacity.Diagram
 }
@@ -181,10 +183,10 @@ func (r *sizeResult) print(w io.Writer) error {
 	}
 	fmt.Fprintf(w, "\nCost %s, mean response time %s.\n", sizeMoney(r.Cost), strings.Replace(sizeResponse(r.MeanResponse), "-", "undefined without requests", 1))
 	r.printNotes(w)
-	if len(r.Rules) > 0 {
-		return r.printRules(w)
+	if err := errors.Join(r.printRules(w), r.printSweep(w)); err != nil || r.Live == nil || !r.Feasible {
+		return err
 	}
-	return r.printSweep(w)
+	return r.Live.print(w, r)
 }
 
 func (r *sizeResult) printNotes(w io.Writer) {
@@ -204,6 +206,9 @@ func (r *sizeResult) printNotes(w io.Writer) {
 }
 
 func (r *sizeResult) printRules(w io.Writer) error {
+	if len(r.Rules) == 0 {
+		return nil
+	}
 	fmt.Fprintln(w)
 	t := cli.NewTable(w, "RULE FOR TWO DEVICES", "COST", "MORE", "DEVICES")
 	for i, rule := range r.Rules {

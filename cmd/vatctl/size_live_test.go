@@ -1,0 +1,49 @@
+package main
+
+import (
+	"bytes"
+	"strings"
+	"testing"
+
+	"github.com/vatd-project/vatd/daemon/api"
+	"github.com/vatd-project/vatd/policy/capacity"
+	"github.com/vatd-project/vatd/policy/device"
+)
+
+// A class with busy young data and a long idle tail is cheapest on two tiers,
+// which a label cannot express.
+func TestSizeLiveKeepsClassesWholeInRequires(t *testing.T) {
+	s := &sizeRun{requestSize: 4096, options: capacity.Options{MaxUtilization: 0.8}, devices: []capacity.Device{
+		{Name: "ssd", Model: device.Model{Seek: 1e-4, Bandwidth: 500e6}, Capacity: 1e12, Price: 200},
+		{Name: "hdd", Model: device.Model{Seek: 8e-3, Bandwidth: 200e6}, Capacity: 10e12, Price: 200},
+	}}
+	objects, err := s.newTable()
+	if err != nil {
+		t.Fatal(err)
+	}
+	live, err := objects.addUsage(api.Usage{Bands: []api.UsageBand{
+		{Vat: "a", Class: "logs", MinAge: 3600, MaxAge: 86400, Files: 1e6, Bytes: 30e12},
+		{Vat: "a", Class: "logs", MaxAge: 3600, Files: 1e3, Bytes: 0.4e12, WriteLoad: 500 * 4096},
+		{Vat: "b", Class: "logs", MaxAge: 3600, Files: 1e3, Bytes: 0.4e12, ReadLoad: 500 * 4096},
+	}})
+	if err != nil || len(live.Bands) != 2 {
+		t.Fatal(live, err)
+	}
+	result := &sizeResult{}
+	plan, err := s.plan(t.Context(), objects.workload, result)
+	if err != nil {
+		t.Fatal(err)
+	}
+	if err := s.advise(t.Context(), live, plan); err != nil {
+		t.Fatal(err)
+	}
+	var text bytes.Buffer
+	if err := live.print(&text, result); err != nil {
+		t.Fatal(err)
+	}
+	// Split, it takes 1 ssd and 3 hdd. Whole, 1000 requests a second of 8.02 ms need 11 hdd at 80%.
+	if plan.Cost != 800 || live.Bands[0].Device != "ssd" || live.Bands[1].Device != "hdd" ||
+		!strings.Contains(text.String(), "They need 11 hdd: cost 2200") || !strings.Contains(text.String(), `requires = ["hdd"]  # logs`) {
+		t.Errorf("cost %v\n%s", plan.Cost, &text)
+	}
+}
