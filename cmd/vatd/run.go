@@ -2,15 +2,20 @@ package main
 
 import (
 	"context"
-	"log/slog"
+	"fmt"
 	"os"
 	"os/signal"
+	"strings"
 	"syscall"
 	"time"
 
 	"github.com/spf13/cobra"
 
+	"github.com/vatd-project/vatd/cmd/internal/cli"
+	"github.com/vatd-project/vatd/cmd/internal/view"
 	"github.com/vatd-project/vatd/daemon"
+	"github.com/vatd-project/vatd/daemon/api"
+	"github.com/vatd-project/vatd/systemd"
 )
 
 // stopGrace is how long writes in flight may take to finish at a stop.
@@ -24,7 +29,8 @@ func newRunCommand() *cobra.Command {
 		Long: `vatd runs a storage node. It tells writers where to put new data, deletes what is
 worth least to make room, and refuses streams that would break a latency promise.
 
-SIGHUP reloads the configuration; SIGINT and SIGTERM stop it cleanly.`,
+SIGHUP reloads the configuration; SIGINT and SIGTERM stop it cleanly. Under systemd
+it logs to the journal, and otherwise to standard error.`,
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error { return run(cmd, &file) },
 	}
@@ -35,22 +41,58 @@ SIGHUP reloads the configuration; SIGINT and SIGTERM stop it cleanly.`,
 func run(cmd *cobra.Command, file *configFile) error {
 	reloads := make(chan os.Signal, 1)
 	signal.Notify(reloads, syscall.SIGHUP)
+	// A log pipe whose reader has gone must not end the deleting.
+	signal.Ignore(syscall.SIGPIPE)
 	cfg, err := file.load()
 	if err != nil {
 		return err
 	}
-	node, err := daemon.Start(daemon.Options{Config: cfg, Log: slog.New(slog.NewTextHandler(cmd.ErrOrStderr(), nil))})
+	socket, err := systemd.Socket()
 	if err != nil {
 		return err
 	}
+	node, err := daemon.Start(daemon.Options{Config: cfg, Log: systemd.NewLogger(cmd.ErrOrStderr(), cli.Text), Socket: socket})
+	if err != nil {
+		return err
+	}
+	go systemd.Supervise(cmd.Context(), func() string { return statusLine(node.Status()) }, node.Progressing)
 	for {
 		select {
 		case <-reloads:
-			_ = node.Reload(file.load) // it logs its own failure
+			systemd.Reloading(func() { _ = node.Reload(file.load) }) // it logs its own failure
 		case <-cmd.Context().Done():
+			systemd.Stopping()
 			return stop(node)
 		}
 	}
+}
+
+// statusLine is what 'systemctl status' shows.
+func statusLine(s api.Status) string {
+	const listed = 4
+	var ok, used, capacity, deleted int64
+	var troubles []string
+	for _, v := range s.Vats {
+		used, capacity, deleted = used+v.UsedBytes, capacity+v.CapacityBytes, deleted+v.DeletedBytes
+		if v.State == api.StateOK {
+			ok++
+		} else {
+			troubles = append(troubles, fmt.Sprintf("%s is %s", v.Name, v.State))
+		}
+	}
+	if len(troubles) > listed {
+		troubles = append(troubles[:listed], fmt.Sprintf("%d more", len(troubles)-listed))
+	}
+	for _, alert := range s.Alerts {
+		if alert.Vat == "" {
+			troubles = append(troubles, alert.Event)
+		}
+	}
+	line := fmt.Sprintf("%d of %s ok", ok, view.Count(int64(len(s.Vats)), "vat"))
+	if len(troubles) > 0 {
+		line += " (" + strings.Join(troubles, ", ") + ")"
+	}
+	return fmt.Sprintf("%s; %s of %s used, %s deleted; epoch %d", line, cli.Bytes(used), cli.Bytes(capacity), cli.Bytes(deleted), s.Epoch)
 }
 
 func stop(node *daemon.Node) error {
