@@ -2,7 +2,6 @@ package placement
 
 import (
 	"io"
-	"math"
 	"strconv"
 
 	"github.com/vatd-project/vatd/policy/placement/internal/lp"
@@ -27,10 +26,8 @@ func WriteMPS(w io.Writer, s State) error {
 		}
 	}
 	letters := [...]string{placed: "p", pinned: "p", unplaced: "u", deleted: "d", moved: "m", kept: "k", peak: "g"}
-	// Solvers' tolerances are absolute. This unit keeps both amounts and costs well above them.
-	unit := math.Exp2(math.Round(math.Log2(m.capacity)) - 13)
 	return m.lp.WriteMPS(w, lp.Format{
-		Unit: unit, ObjectiveUnit: m.capacity, Rows: rows,
+		Whole: m.capacity, Rows: rows,
 		Column: func(j int) string { return letters[m.flows[j].kind] + strconv.Itoa(j) },
 	})
 }

@@ -14,7 +14,7 @@ import (
 )
 
 const (
-	placementEpoch     = 2 * time.Hour
+	placementEpoch     = time.Hour
 	placementCapacity  = 1e13   // of one vat
 	placementReadLimit = 1e9    // of one vat
 	placementArrivals  = 0.0175 // of all capacity, in an epoch
