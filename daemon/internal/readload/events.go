@@ -1,0 +1,222 @@
+package readload
+
+import (
+	"bytes"
+	"encoding/binary"
+	"os"
+	"path"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+const (
+	// pause lets the kernel merge a reader's events, and bounds the work spent on
+	// them: past one full queue in each pause, the rest are dropped.
+	pause = 100 * time.Millisecond
+	// maxFiles bounds the files remembered, and so the calls to stat, in one interval.
+	maxFiles = 8192
+
+	// An event says that a file was read, not how much of it. These are the bytes
+	// that one touch stands for at least, typically and at most.
+	touchLeast   = 128 << 10
+	touchTypical = 4 << 20
+	touchMost    = 256 << 20
+)
+
+// guess is what events suggest was read, in bytes. A file that was read and
+// closed is taken as read whole. One that is still open counts once in each
+// pause in which it was read.
+type guess struct{ touches, least, typical, most float64 }
+
+// events turns a vat's inotify read events into guesses by class. fsnotify does
+// not expose such events.
+type events struct {
+	root    string
+	classOf func(path string) string
+	queue   *os.File
+	budget  *atomic.Int64 // watches left, for all vats
+	done    chan struct{}
+
+	mu      sync.Mutex
+	dirs    map[int32]string
+	partial bool           // some directory is not watched
+	own     map[string]int // files that vatd is reading, and how many times over
+	guesses map[string]guess
+	stale   bool // files is from the last interval
+
+	files map[fileKey]*file // used by collect alone
+}
+
+type fileKey struct {
+	dir  int32
+	name string
+}
+
+type file struct {
+	path, class string
+	size        float64
+	read        bool // since it was last closed
+}
+
+// watchReads returns nil if inotify is not to be had.
+func watchReads(root string, classOf func(string) string, budget *atomic.Int64) *events {
+	fd, err := unix.InotifyInit1(unix.IN_NONBLOCK | unix.IN_CLOEXEC)
+	if err != nil {
+		return nil
+	}
+	e := &events{
+		root: root, classOf: classOf, queue: os.NewFile(uintptr(fd), "inotify"), budget: budget, done: make(chan struct{}),
+		dirs: map[int32]string{}, own: map[string]int{}, guesses: map[string]guess{}, files: map[fileKey]*file{},
+	}
+	go e.collect()
+	return e
+}
+
+// close does not wait for collect, which may be stuck on a disk that hangs.
+func (e *events) close() {
+	close(e.done)
+	_ = e.queue.Close() // it has nothing to flush
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	e.budget.Add(int64(len(e.dirs)))
+	clear(e.dirs)
+}
+
+// watch adds a directory, or learns the new name of one that was renamed.
+func (e *events) watch(dir string) {
+	conn, err := e.queue.SyscallConn()
+	if err != nil {
+		return
+	}
+	_ = conn.Control(func(fd uintptr) { // it fails only after close
+		mask := uint32(unix.IN_ACCESS | unix.IN_CLOSE_NOWRITE | unix.IN_ONLYDIR | unix.IN_DONT_FOLLOW)
+		id, err := unix.InotifyAddWatch(int(fd), e.root+"/"+dir, mask)
+		e.mu.Lock()
+		defer e.mu.Unlock()
+		if err != nil {
+			e.partial = e.partial || err == unix.ENOSPC
+			return
+		}
+		if _, known := e.dirs[int32(id)]; !known && e.budget.Add(-1) < 0 {
+			e.budget.Add(1)
+			_, _ = unix.InotifyRmWatch(int(fd), uint32(id)) // its events would be ignored anyway
+			e.partial = true
+			return
+		}
+		e.dirs[int32(id)] = dir
+	})
+}
+
+// ignore leaves out a file's events until a little after the returned call.
+func (e *events) ignore(path string) (done func()) {
+	add := func(n int) {
+		e.mu.Lock()
+		defer e.mu.Unlock()
+		if e.own[path] += n; e.own[path] == 0 {
+			delete(e.own, path)
+		}
+	}
+	add(1)
+	return func() { time.AfterFunc(5*pause, func() { add(-1) }) }
+}
+
+// take returns the guesses since the last call.
+func (e *events) take() (guesses map[string]guess, partial bool) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	guesses, e.guesses, e.stale = e.guesses, map[string]guess{}, true
+	return guesses, e.partial
+}
+
+func (e *events) collect() {
+	buf := make([]byte, 256<<10)
+	for {
+		n, err := e.queue.Read(buf)
+		if err != nil {
+			return
+		}
+		e.count(buf[:n])
+		select {
+		case <-e.done:
+			return
+		case <-time.After(pause):
+		}
+	}
+}
+
+func (e *events) count(buf []byte) {
+	e.mu.Lock()
+	if e.stale {
+		e.stale = false
+		clear(e.files)
+	}
+	e.mu.Unlock()
+	closes := map[*file]float64{} // has every file that was touched
+	for len(buf) >= unix.SizeofInotifyEvent {
+		dir, mask := int32(binary.NativeEndian.Uint32(buf)), binary.NativeEndian.Uint32(buf[4:])
+		end := unix.SizeofInotifyEvent + int(binary.NativeEndian.Uint32(buf[12:]))
+		name := bytes.TrimRight(buf[unix.SizeofInotifyEvent:end], "\x00")
+		buf = buf[end:]
+		switch {
+		case mask&unix.IN_IGNORED != 0:
+			e.forget(dir)
+		case mask&unix.IN_ISDIR != 0 || len(name) == 0: // a listing, such as vatd's own scan
+		case mask&unix.IN_ACCESS != 0:
+			if f := e.file(fileKey{dir, string(name)}); f != nil {
+				f.read = true
+				closes[f] += 0
+			}
+		default:
+			if f := e.files[fileKey{dir, string(name)}]; f != nil && f.read {
+				f.read = false
+				closes[f]++
+			}
+		}
+	}
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	for f, n := range closes {
+		if f.class == "" || e.own[f.path] > 0 {
+			continue
+		}
+		g := e.guesses[f.class]
+		g.touches += max(n, 1)
+		g.least += max(n, 1) * min(f.size, touchLeast)
+		if n > 0 {
+			g.typical, g.most = g.typical+n*f.size, g.most+n*f.size
+		} else {
+			g.typical, g.most = g.typical+min(max(f.size/8, 1), touchTypical), g.most+touchMost
+		}
+		e.guesses[f.class] = g
+	}
+}
+
+func (e *events) forget(dir int32) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	if _, known := e.dirs[dir]; known {
+		delete(e.dirs, dir)
+		e.budget.Add(1)
+	}
+}
+
+// file returns nil for a file that is gone, or one too many.
+func (e *events) file(key fileKey) *file {
+	if f := e.files[key]; f != nil || len(e.files) == maxFiles {
+		return f
+	}
+	e.mu.Lock()
+	dir, known := e.dirs[key.dir]
+	e.mu.Unlock()
+	f := &file{path: path.Join(dir, key.name)}
+	info, err := os.Lstat(e.root + "/" + f.path)
+	if !known || err != nil {
+		return nil
+	}
+	f.class, f.size = e.classOf(f.path), float64(info.Size())
+	e.files[key] = f
+	return f
+}

@@ -1,0 +1,231 @@
+// Package readload measures the I/O on each vat, whichever program does it. It
+// reads block-device counters from sysfs and read events from inotify, neither
+// of which takes root, and is told of the I/O that passes through vatd.
+//
+// Counters say how much a disk did but not for whom; events say which class was
+// read but not how much. So the counters' bytes are shared out by the events.
+package readload
+
+import (
+	"maps"
+	"math"
+	"path/filepath"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
+)
+
+const (
+	// Rates fade over so many seconds: quickly for show, slowly for decisions.
+	shownMemory = 3.0
+	// Memory is the slower of the two.
+	Memory = 10.0
+	// shortestSample keeps a disk's bytes in the same sample as their events.
+	shortestSample = 250 * time.Millisecond
+	// Chunk is the size of request that bulk I/O is taken to be made of.
+	Chunk = 1 << 20
+)
+
+// Flow is an amount of I/O, or an amount per second.
+type Flow struct{ Requests, Bytes float64 }
+
+// Bulk is the flow of so many bytes in large requests.
+func Bulk(bytes float64) Flow { return Flow{bytes / Chunk, bytes} }
+
+// Plus adds two flows.
+func (f Flow) Plus(g Flow) Flow { return Flow{f.Requests + g.Requests, f.Bytes + g.Bytes} }
+
+// Less subtracts g, down to nothing.
+func (f Flow) Less(g Flow) Flow { return Flow{max(f.Requests-g.Requests, 0), max(f.Bytes-g.Bytes, 0)} }
+
+// Times scales a flow.
+func (f Flow) Times(x float64) Flow { return Flow{f.Requests * x, f.Bytes * x} }
+
+// Usage is the I/O on one class's files in one vat.
+type Usage struct {
+	Declared Flow // through vatd, under a stream
+	Plain    Flow // through vatd, under none
+	Outside  Flow // by other programs
+	Written  Flow // the part of Plain and Outside that was writes
+}
+
+func (u Usage) blend(keep float64, v Usage, add float64) Usage {
+	mix := func(a, b Flow) Flow { return a.Times(keep).Plus(b.Times(add)) }
+	return Usage{mix(u.Declared, v.Declared), mix(u.Plain, v.Plain), mix(u.Outside, v.Outside), mix(u.Written, v.Written)}
+}
+
+// Load is a vat's recent I/O per second. Its maps must not be changed.
+type Load struct {
+	// Disk is equal for vats that share a device, or failing that a file system.
+	Disk string
+	// Source names the means of measuring.
+	Source string
+	// Read is the bytes read from the vat's disk, for any vat or none.
+	Read float64
+	// Device is all that the disk's counters show, and Busy the share of time that it took.
+	Device Flow
+	Busy   float64
+
+	Classes map[string]Usage
+	// Outside counts the bytes of Usage.Outside since the start, without those that clients reported.
+	Outside map[string]float64
+}
+
+// A Meter measures a node's vats. It is safe for concurrent use, and never
+// waits for a vat's disk.
+type Meter struct {
+	kernel  kernel
+	onRead  func(class string, bytes float64)
+	watches atomic.Int64 // left to use
+	queues  atomic.Int64
+
+	mu      sync.Mutex
+	vats    []*Vat
+	disks   map[string]*disk
+	sampled time.Time
+	own     float64
+}
+
+type disk struct {
+	key        string
+	dir        string // in sysfs; "" if it has no counters
+	last       counters
+	ownWork    bool // vatd has read from it since the last sample
+	probes     int
+	probed     bool // since the last sample
+	read, busy float64
+	device     Flow
+}
+
+// New returns a meter that hands every byte read from a class to onRead.
+func New(onRead func(class string, bytes float64)) *Meter { return newMeter("", time.Now(), onRead) }
+
+func newMeter(k kernel, now time.Time, onRead func(string, float64)) *Meter {
+	m := &Meter{kernel: k, onRead: onRead, disks: map[string]*disk{}, sampled: now, own: k.ownBytes()}
+	m.watches.Store(k.inotifyShare("max_user_watches", 8192))
+	m.queues.Store(k.inotifyShare("max_user_instances", 128))
+	return m
+}
+
+// Sample brings the rates up to date. Call it about once a second.
+func (m *Meter) Sample(now time.Time) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if now.Sub(m.sampled) < shortestSample {
+		return
+	}
+	seconds := now.Sub(m.sampled).Seconds()
+	m.sampled = now
+	maps.DeleteFunc(m.disks, func(key string, _ *disk) bool {
+		return !slices.ContainsFunc(m.vats, func(v *Vat) bool { return v.disk.key == key })
+	})
+	for key, grown := range m.readDisks() {
+		d := m.disks[key]
+		vats := slices.DeleteFunc(slices.Clone(m.vats), func(v *Vat) bool { return v.disk != d })
+		read := m.shareOut(vats, d.dir != "", grown.read)
+		keep := math.Exp(-seconds / shownMemory)
+		d.read = keep*d.read + (1-keep)*read/seconds
+		keep = math.Exp(-seconds / Memory)
+		d.device = d.device.Times(keep).Plus(grown.read.Plus(grown.written).Times((1 - keep) / seconds))
+		d.busy = keep*d.busy + (1-keep)*min(grown.busy/seconds, 1)
+		for _, v := range vats {
+			v.fold(keep, (1-keep)/seconds)
+		}
+	}
+}
+
+// readDisks returns each disk's growth since the last sample, without vatd's
+// own reads. The kernel counts those for the process and not by disk, so they
+// are taken from the disks that vatd was reading, or else from all alike.
+func (m *Meter) readDisks() map[string]counters {
+	grown, suspected, all := map[string]counters{}, 0.0, 0.0
+	for key, d := range m.disks {
+		grown[key] = counters{}
+		if d.dir == "" {
+			continue
+		}
+		if now, ok := readCounters(d.dir); ok {
+			grown[key], d.last = now.since(d.last), now
+		}
+		if all += grown[key].read.Bytes; d.ownWork {
+			suspected += grown[key].read.Bytes
+		}
+	}
+	total := m.kernel.ownBytes()
+	own := max(total-m.own, 0)
+	m.own = total
+	for key, d := range m.disks {
+		c, share := grown[key], 0.0
+		if d.ownWork && suspected > 0 {
+			share = min(own/suspected, 1)
+		} else if all > suspected {
+			share = min(max(own-suspected, 0)/(all-suspected), 1)
+		}
+		if requests := c.read.Requests + c.written.Requests; requests > 0 {
+			c.busy *= 1 - share*c.read.Requests/requests
+		}
+		if c.read = c.read.Times(1 - share); d.probed {
+			c = counters{}
+		}
+		grown[key], d.ownWork, d.probed = c, d.probes > 0, d.probes > 0
+	}
+	return grown
+}
+
+// shareOut credits other programs' reads of one disk to classes, and returns
+// all the bytes read from it.
+func (m *Meter) shareOut(vats []*Vat, counted bool, read Flow) float64 {
+	guesses, weight, unreported, total := make([]map[string]guess, len(vats)), 0.0, read.Bytes, 0.0
+	for i, v := range vats {
+		if v.events != nil {
+			guesses[i], v.partial = v.events.take()
+		}
+		maps.DeleteFunc(guesses[i], func(class string, _ guess) bool { return v.reporting(class, m.sampled) })
+		for _, g := range guesses[i] {
+			weight += g.typical
+		}
+		for _, f := range v.reported {
+			unreported, total = unreported-f.Bytes, total+f.Bytes
+		}
+	}
+	served := 0.0
+	for i, v := range vats {
+		for class, g := range guesses[i] {
+			f := Flow{max(g.touches, g.typical/Chunk), g.typical}
+			if counted {
+				// Reads that the page cache serves reach no counter, and count for little.
+				f = Flow{g.touches, g.least}
+				if bytes := min(unreported*g.typical/weight, g.most); bytes > g.least {
+					f = read.Times(bytes / read.Bytes)
+				}
+			}
+			total += f.Bytes
+			v.outside[class] += f.Bytes
+			v.note(class, Usage{Outside: f})
+			m.onRead(class, f.Bytes)
+		}
+		served, v.served = served+v.served, 0
+		clear(v.reported)
+	}
+	return served + max(total, read.Bytes)
+}
+
+// Load returns the vat's load as of the last sample.
+func (v *Vat) Load() Load {
+	v.meter.mu.Lock()
+	defer v.meter.mu.Unlock()
+	d := v.disk
+	sources := []string{"api"}
+	if v.events != nil && v.partial {
+		sources = []string{"inotify (some directories)", "api"}
+	} else if v.events != nil {
+		sources = []string{"inotify", "api"}
+	}
+	if d.dir != "" {
+		sources = slices.Insert(sources, 0, "device "+filepath.Base(d.dir))
+	}
+	return Load{Disk: d.key, Source: strings.Join(sources, ", "), Read: d.read + v.served/shownMemory,
+		Device: d.device, Busy: d.busy, Classes: v.rates, Outside: v.outsideSampled}
+}
