@@ -9,6 +9,7 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/vatd-project/vatd/daemon/api"
 	"github.com/vatd-project/vatd/daemon/cluster"
@@ -155,6 +156,7 @@ func (n *Node) runEpoch(ctx context.Context, _ api.Empty) (api.Plan, error) {
 	wait, cancel := context.WithTimeout(ctx, sluggish)
 	defer cancel()
 	onEach(n.current().keepers, func(k localVat) (api.Empty, error) { return api.Empty{}, k.CatchUp(wait) })
+	n.loads.meter.Sample(time.Now())
 	plan, err := n.coordinator.RunEpoch(ctx)
 	return describePlan(plan), err
 }

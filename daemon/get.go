@@ -1,6 +1,7 @@
 package daemon
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"io/fs"
@@ -45,6 +46,10 @@ func (n *Node) get(ctx context.Context, req api.GetRequest) (server.Object, erro
 	if err != nil {
 		return server.Object{}, err
 	}
+	stream, err := n.streamFor(req.Stream, class)
+	if err != nil {
+		return server.Object{}, err
+	}
 	// Twice, since a move can take it from a vat not yet asked to one already asked.
 	for range 2 {
 		k, f, found := s.locate(class.Name, req.Name)
@@ -52,8 +57,10 @@ func (n *Node) get(ctx context.Context, req api.GetRequest) (server.Object, erro
 			continue
 		}
 		file, err := s.openObject(ctx, k, f)
-		if !errors.Is(err, fs.ErrNotExist) {
-			return server.Object{ReadSeekCloser: file, Modified: time.Unix(0, f.Modified)}, err
+		if err == nil {
+			return server.Object{ReadSeekCloser: n.serve(ctx, file, k, cmp.Or(f.Class, class.Name), f.Path, stream), Modified: time.Unix(0, f.Modified)}, nil
+		} else if !errors.Is(err, fs.ErrNotExist) {
+			return server.Object{}, err
 		}
 	}
 	if d, found, _ := n.lastDecision("", path); found {

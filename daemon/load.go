@@ -9,6 +9,7 @@ import (
 
 	"github.com/vatd-project/vatd/daemon/api"
 	"github.com/vatd-project/vatd/daemon/config"
+	"github.com/vatd-project/vatd/daemon/internal/keeper"
 	"github.com/vatd-project/vatd/daemon/internal/readload"
 	"github.com/vatd-project/vatd/daemon/internal/streams"
 	"github.com/vatd-project/vatd/policy/device"
@@ -92,10 +93,10 @@ func (n *Node) deviceModel(k localVat) *device.Model {
 }
 
 // transfer counts the data of a put or a get, and throttles it if it is a stream's.
-func (n *Node) transfer(ctx context.Context, data io.Reader, meter *readload.Vat, class string, write bool, stream *streams.Entry, vat string) io.Reader {
-	declared := stream != nil && stream.Vat == vat
+func (n *Node) transfer(ctx context.Context, data io.Reader, k *keeper.Keeper, class string, write bool, stream *streams.Entry) io.Reader {
+	declared := stream != nil && stream.Vat == k.Name()
 	return &streams.Transfer{Context: ctx, Data: data, Stream: stream, Now: n.clock.Now,
-		Count: func(f readload.Flow) { meter.Passed(class, f, write, declared) }}
+		Count: func(f readload.Flow) { k.Meter().Passed(class, f, write, declared) }}
 }
 
 // servedFile is an object on its way to the caller of get.
@@ -109,7 +110,7 @@ func (f servedFile) Close() error { return f.close() }
 
 func (n *Node) serve(ctx context.Context, file *os.File, k localVat, class, path string, stream *streams.Entry) servedFile {
 	done := k.Meter().Own(path)
-	return servedFile{n.transfer(ctx, file, k.Meter(), class, false, stream, k.Name()), file, func() error {
+	return servedFile{n.transfer(ctx, file, k.Keeper, class, false, stream), file, func() error {
 		defer done()
 		return file.Close()
 	}}

@@ -52,6 +52,7 @@ type Node struct {
 
 	epochs   epochState
 	traffic  traffic
+	loads    loads
 	spreads  spreaders
 	names    nameLocks
 	refusals refusalLog
@@ -85,7 +86,8 @@ func Start(o Options) (_ *Node, err error) {
 	}
 	n.ctx, n.stop = context.WithCancel(context.Background())
 	n.clock = clock.New(o.wall, n.savedClock())
-	n.env = keeper.Env{Store: n.store, Clock: n.clock, Log: n.log, Alerts: n.alerts, Patience: cmp.Or(o.patience, keeper.DefaultPatience),
+	n.openLoads()
+	n.env = keeper.Env{Meter: n.loads.meter, Store: n.store, Clock: n.clock, Log: n.log, Alerts: n.alerts, Patience: cmp.Or(o.patience, keeper.DefaultPatience),
 		StateChanged: func(string) { signal(n.changed) }, Arrived: n.arrived}
 	n.restoreEpochs()
 	n.coordinator = cluster.NewLocal(member{n}, n.settings(cfg))
@@ -95,6 +97,8 @@ func Start(o Options) (_ *Node, err error) {
 
 	n.loops.Go(func() { n.coordinator.Run(n.ctx) })
 	n.loops.Go(n.housekeep)
+	n.loops.Go(n.measureLoads)
+	n.loops.Go(n.reviewStreams)
 	n.loops.Go(n.watchForStalls)
 	n.loops.Go(func() {
 		if err := n.server.Serve(o.Socket); err != nil {

@@ -12,6 +12,7 @@ import (
 
 	"github.com/vatd-project/vatd/daemon/api"
 	"github.com/vatd-project/vatd/daemon/config"
+	"github.com/vatd-project/vatd/daemon/internal/streams"
 	"github.com/vatd-project/vatd/policy/placement"
 	"github.com/vatd-project/vatd/vat"
 )
@@ -26,8 +27,9 @@ const (
 
 // A write is data that needs a vat.
 type write struct {
-	class *config.Class
-	bytes int64 // 0 if unknown
+	class  *config.Class
+	bytes  int64          // 0 if unknown
+	stream *streams.Entry // nil if it is undeclared
 }
 
 // A target is a vat that a write may go to.
@@ -43,10 +45,11 @@ type target struct {
 
 // The ranks of targets.
 const (
-	rankPlanned = iota
-	rankOther   // open, but given no share
-	rankBusy    // its disk is slow, or it has much to delete first
-	rankClosed  // tried only to learn why not
+	rankPlanned  = iota
+	rankOther    // open, but given no share
+	rankBusy     // its disk is slow, or it has much to delete first
+	rankPromised // the write would break a stream's bound
+	rankClosed   // tried only to learn why not
 )
 
 // targets lists the vats that accept a write's class. With no plan for it, they
@@ -59,13 +62,15 @@ func (n *Node) targets(s *setup, w write) []target {
 	}
 	targets := make([]target, 0, len(s.keepers))
 	for _, k := range s.keepers {
-		if !w.class.Accepts(k.Name(), k.config.Labels) {
+		if !w.class.Accepts(k.Name(), k.config.Labels) || w.stream != nil && w.stream.Vat != k.Name() {
 			continue
 		}
 		st := k.Status()
 		t := target{localVat: k, name: k.Name(), weight: float64(max(st.Room, 0) + st.Usable/4 + 1), rank: rankOther, scanning: st.State == api.StateScanning}
 		if !st.Open {
 			t.rank = rankClosed
+		} else if n.endangers(s, w, t.name) {
+			t.rank = rankPromised
 		} else if k.Silent() > sluggish || st.Room+st.HeadroomBytes < 0 {
 			t.rank = rankBusy
 		} else if share := shares[t.name]; share > 0 {
@@ -196,11 +201,18 @@ func (n *Node) place(ctx context.Context, req api.PlaceRequest) (api.Placement, 
 			return api.Placement{}, api.Errorf(api.CodeBadRequest, "%v", err)
 		}
 	}
-	t, _, err := n.choose(ctx, s, write{class: class, bytes: req.Size}, func(t target) error {
+	w, err := n.newWrite(class, req.Size, req.Stream)
+	if err != nil {
+		return api.Placement{}, err
+	}
+	t, _, err := n.choose(ctx, s, w, func(t target) error {
 		return t.Promise(ctx, class, req.Size, dir, func() *vat.Owner { return s.dirOwner(class) })
 	})
 	if err != nil {
 		return api.Placement{}, err
+	}
+	if w.stream != nil {
+		w.stream.Placed(req.Size)
 	}
 	return api.Placement{Vat: t.name, Node: n.name, Dir: t.Path() + "/" + dir}, nil
 }

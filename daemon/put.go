@@ -34,6 +34,10 @@ func (n *Node) put(ctx context.Context, req api.PutRequest, data io.Reader) (api
 	if err != nil {
 		return api.Stored{}, err
 	}
+	w, err := n.newWrite(class, req.Size, req.Stream)
+	if err != nil {
+		return api.Stored{}, err
+	}
 	unlock, err := n.names.lock(ctx, path)
 	if err != nil {
 		return api.Stored{}, err
@@ -48,11 +52,13 @@ func (n *Node) put(ctx context.Context, req api.PutRequest, data io.Reader) (api
 	var d deal
 	switch holder, old, exists := s.find(path); {
 	case !exists:
-		_, d, err = n.choose(ctx, s, write{class: class, bytes: req.Size}, take)
+		_, d, err = n.choose(ctx, s, w, take)
 	case !req.Overwrite:
 		err = api.Errorf(api.CodeExists, "%q is already on vat %s; choose another name, or overwrite it", path, holder.Name())
 	case old.Held:
 		err = api.Errorf(api.CodeRefused, "%q is held, and cannot be overwritten; release it first", path)
+	case w.stream != nil && w.stream.Vat != holder.Name():
+		err = api.Errorf(api.CodeRefused, "%q is on vat %s, where stream %q is not admitted; choose another name", path, holder.Name(), req.Stream)
 	default: // in place, so that there is one copy at every instant
 		err = take(target{localVat: holder})
 	}
@@ -60,12 +66,12 @@ func (n *Node) put(ctx context.Context, req api.PutRequest, data io.Reader) (api
 		return api.Stored{}, err
 	}
 	defer u.end()
-	if err = u.copyFrom(ctx, data); err == nil {
+	k := u.claim.Keeper()
+	if err = u.copyFrom(ctx, n.transfer(ctx, data, k, class.Name, true, w.stream)); err == nil {
 		if err = s.own(ctx, u.draft.File(), class); err == nil {
 			err = u.claim.Publish(u.draft, path, req.Overwrite, s.dirOwner(class))
 		}
 	}
-	k := u.claim.Keeper()
 	if d.correct(u.written); err != nil {
 		return api.Stored{}, explainWriteError(k, path, err)
 	}

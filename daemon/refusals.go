@@ -39,14 +39,17 @@ func (n *Node) refuse(w write, reasons []string) error {
 	}
 	d := store.Decision{Time: n.clock.Now().UnixNano(), Action: string(api.ActionRefused), Reason: why,
 		Class: w.class.Name, Bytes: w.bytes, Value: w.class.Curve.Value(0)}
-	l := &n.refusals
+	n.refusals.note(d)
+	return api.Errorf(api.CodeRefused, "no vat takes this %s data: %s", d.Class, why)
+}
+
+func (l *refusalLog) note(d store.Decision) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if l.byClass == nil {
 		l.byClass = map[string]refusal{}
 	}
 	l.byClass[d.Class] = refusal{d, l.byClass[d.Class].count + 1}
-	return api.Errorf(api.CodeRefused, "no vat takes this %s data: %s", d.Class, why)
 }
 
 func (l *refusalLog) due() bool {
@@ -63,7 +66,7 @@ func (n *Node) flushRefusals() {
 	l.mu.Unlock()
 	var decisions []store.Decision
 	for class, r := range pending {
-		event.Refused.Log(n.log, fmt.Sprintf("class %s: refused %d writes; the last because %s", class, r.count, r.last.Reason),
+		event.Refused.Log(n.log, fmt.Sprintf("class %s: refused %d requests; the last because %s", class, r.count, r.last.Reason),
 			event.Class(class), slog.Int64("count", r.count))
 		if r.count > 1 {
 			r.last.Reason += fmt.Sprintf(" (the last of %d refusals)", r.count)

@@ -43,7 +43,7 @@ func (m member) Report(context.Context) (cluster.Report, error) {
 	for i := range s.Classes {
 		class := &s.Classes[i]
 		c := cluster.ClassReport{Name: class.Name, Value: class.Curve.Value(0), Incoming: rates[class.Name].written * horizon,
-			ReadLoad: rates[class.Name].read, StoredBytes: stored[class.Name], FallbackReadRate: class.ReadRate}
+			ReadLoad: m.expectedReads(s, class, rates[class.Name].read, stored[class.Name]), StoredBytes: stored[class.Name], FallbackReadRate: class.ReadRate}
 		for _, k := range open {
 			if class.Accepts(k.Name(), k.config.Labels) {
 				c.Vats = append(c.Vats, k.Name())

@@ -25,6 +25,13 @@ func (n *Node) addRoutes() {
 	server.Command(s, "/v1/reclass", n.reclass)
 	server.Query(s, "/v1/pins", n.pins)
 
+	server.Command(s, "/v1/admit", n.admit)
+	server.Command(s, "/v1/renew", n.renew)
+	server.Command(s, "/v1/withdraw", n.withdraw)
+	server.Query(s, "/v1/streams", n.listStreams)
+	server.Command(s, "/v1/reads", n.reportReads)
+	s.Calibrate(n.calibrate)
+
 	server.Command(s, "/v1/reclaim", n.reclaim)
 	server.Command(s, "/v1/rescan", n.rescan)
 	server.Query(s, "/v1/check", n.check)

@@ -35,6 +35,8 @@ func (n *Node) Status() api.Status {
 	for _, k := range s.keepers {
 		st := k.Status()
 		st.Node, st.ReadLimit = n.name, k.config.ReadLimit
+		load := k.Meter().Load()
+		st.ReadLoad, st.ReadSource = load.Read, load.Source
 		out.Vats = append(out.Vats, st.VatStatus)
 		for _, g := range st.Totals.Groups {
 			if c := classes[g.Class]; c != nil {

@@ -173,9 +173,7 @@ func (n *Node) endangers(s *setup, w write, vat string) bool {
 	}
 	need := max(float64(w.bytes)/readload.Chunk, 1) / readload.Memory
 	for _, k := range s.keepers {
-		if k.Name() != vat { // what goes there already has been taken from spare
-			need += k.Meter().Written(w.class.Name).Requests
-		}
+		need += k.Meter().Writes(w.class.Name)
 	}
 	return need > spare
 }

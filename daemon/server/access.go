@@ -30,6 +30,11 @@ var access = map[string]Role{
 	"/v1/objects/": Writer,
 	"/v1/list":     Writer,
 	"/v1/status":   Writer,
+	"/v1/admit":    Writer,
+	"/v1/renew":    Writer,
+	"/v1/withdraw": Writer,
+	"/v1/streams":  Writer,
+	"/v1/reads":    Writer,
 	"/v1/failure":  Writer,
 
 	"/v1/explain":    Admin,
@@ -46,6 +51,7 @@ var access = map[string]Role{
 	"/v1/plan":       Admin,
 	"/v1/plan/state": Admin,
 	"/v1/history":    Admin,
+	"/v1/calibrate":  Admin,
 	"/v1/usage":      Admin,
 }
 

@@ -179,6 +179,7 @@ func (k *Keeper) begin(v *vat.Vat) error {
 		}
 		k.watcher = vat.Watch(k.path, func() { signal(k.events) })
 		k.watcher.Add("")
+		k.meter.Attach()
 	}
 	first := k.scans.add("", false)
 	first.blocking = k.index.Load().Totals().Files() <= smallVat
@@ -190,6 +191,7 @@ func (k *Keeper) begin(v *vat.Vat) error {
 func (k *Keeper) detach() {
 	if k.watcher != nil {
 		k.watcher.Close()
+		k.meter.Detach()
 	}
 	k.watcher, k.attached, k.scans.pending = nil, attachment{}, nil
 	clear(k.heads)

@@ -18,6 +18,7 @@ import (
 	"github.com/vatd-project/vatd/daemon/config"
 	"github.com/vatd-project/vatd/daemon/internal/clock"
 	"github.com/vatd-project/vatd/daemon/internal/event"
+	"github.com/vatd-project/vatd/daemon/internal/readload"
 	"github.com/vatd-project/vatd/store"
 	"github.com/vatd-project/vatd/vat"
 )
@@ -35,6 +36,7 @@ type Env struct {
 	Clock  *clock.Clock
 	Log    *slog.Logger
 	Alerts *event.Alerts
+	Meter  *readload.Meter
 	// StateChanged is called when a vat's state has changed, and Arrived with the
 	// bytes that writers have added to a class. Neither may block.
 	StateChanged func(vat string)
@@ -67,6 +69,7 @@ type Keeper struct {
 	incoming  chan *request
 	done      chan struct{}
 	ledger    ledger
+	meter     *readload.Vat
 
 	// The rest belongs to the goroutine.
 	rules    rules
@@ -91,6 +94,7 @@ func New(name string, cfg *config.Config, env Env) *Keeper {
 		stale: map[string]bool{}, heads: map[string]head{}}
 	k.config.Store(cfg)
 	k.ledger.init()
+	k.meter = env.Meter.Add(k.path, k.classOfRead)
 	return k
 }
 
@@ -112,6 +116,7 @@ func (k *Keeper) Done() <-chan struct{} { return k.done }
 // Run works until ctx ends.
 func (k *Keeper) Run(ctx context.Context) {
 	defer close(k.done)
+	defer k.meter.Close()
 	defer k.detach()
 	defer k.summarize(true)
 	for ctx.Err() == nil {

@@ -138,6 +138,7 @@ func (k *Keeper) diskWanted(r room) bool {
 }
 
 func (k *Keeper) reportArrivals(s settlement) {
+	k.meterGrowth(s)
 	moved := map[string]int64{}
 	for _, c := range s.claims {
 		if c.Moving {

@@ -13,6 +13,7 @@ import (
 	"github.com/vatd-project/vatd/daemon/config"
 	"github.com/vatd-project/vatd/daemon/internal/clock"
 	"github.com/vatd-project/vatd/daemon/internal/event"
+	"github.com/vatd-project/vatd/daemon/internal/readload"
 	"github.com/vatd-project/vatd/store"
 	"github.com/vatd-project/vatd/vat"
 )
@@ -105,7 +106,7 @@ func Preview(ctx context.Context, cfg *config.Config, name string) (_ Status, _ 
 	defer s.Close()
 	quiet := slog.New(slog.DiscardHandler)
 	k := New(name, cfg, Env{Store: s, Clock: clock.New(time.Now, clock.Saved{}), Log: quiet, Alerts: event.NewAlerts(quiet, ""),
-		StateChanged: func(string) {}, Arrived: func(string, int64) {}, Patience: DefaultPatience})
+		StateChanged: func(string) {}, Arrived: func(string, int64) {}, Meter: readload.New(func(string, float64) {}), Patience: DefaultPatience})
 	k.passive = true
 	ctx, stop := context.WithCancel(ctx)
 	go k.Run(ctx)

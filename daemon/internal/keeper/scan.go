@@ -255,6 +255,7 @@ func (k *Keeper) enterDir(v *vat.Vat, s *scan, c *chunk) error {
 	s.todo, s.visited[dir] = s.todo[:len(s.todo)-1], true
 	if info, err := v.Stat(dir); k.watcher != nil && (info.Dir || dir == "") { // List reports any error
 		k.watcher.Add(dir)
+		k.meter.Watch(dir)
 	} else if err == nil && !info.Dir {
 		c.seen, c.dirs = append(c.seen, sighting{dir, info, nil}), 1
 	}

@@ -187,10 +187,10 @@ func (v *Vat) Close() {
 	m.vats = slices.DeleteFunc(m.vats, func(other *Vat) bool { return other == v })
 }
 
-// Written is a class's recent writes per second, apart from those that passed
-// through vatd under a stream.
-func (v *Vat) Written(class string) Flow {
+// Writes is a class's write requests per second, apart from those that passed
+// through vatd under a stream. A burst shows at once.
+func (v *Vat) Writes(class string) float64 {
 	v.meter.mu.Lock()
 	defer v.meter.mu.Unlock()
-	return v.rates[class].Written
+	return max(v.rates[class].Written.Requests, v.pending[class].Written.Requests)
 }
