@@ -22,6 +22,7 @@ type streamsFile struct {
 type streamEntry struct {
 	Name            string   `json:"name"`
 	Class           string   `json:"class,omitempty"`
+	Vat             string   `json:"vat,omitempty"`
 	Rate            float64  `json:"rate"`
 	On              float64  `json:"on"`
 	Off             float64  `json:"off"`

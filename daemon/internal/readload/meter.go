@@ -219,13 +219,13 @@ func (v *Vat) Load() Load {
 	d := v.disk
 	sources := []string{"api"}
 	if v.events != nil && v.partial {
-		sources = []string{"inotify (some directories)", "api"}
+		sources = []string{"inotify in part", "api"}
 	} else if v.events != nil {
 		sources = []string{"inotify", "api"}
 	}
 	if d.dir != "" {
-		sources = slices.Insert(sources, 0, "device "+filepath.Base(d.dir))
+		sources = slices.Insert(sources, 0, filepath.Base(d.dir))
 	}
-	return Load{Disk: d.key, Source: strings.Join(sources, ", "), Read: d.read + v.served/shownMemory,
+	return Load{Disk: d.key, Source: strings.Join(sources, "+"), Read: d.read + v.served/shownMemory,
 		Device: d.device, Busy: d.busy, Classes: v.rates, Outside: v.outsideSampled}
 }
