@@ -52,7 +52,7 @@ func Status(w io.Writer, s api.Status) error {
 }
 
 func vats(w io.Writer, s api.Status) error {
-	t := cli.NewTable(w, "VAT", "STATE", "FILL", "USED", "CAPACITY", "FILES", "WATERLINE", "READS")
+	t := cli.NewTable(w, "VAT", "STATE", "FILL", "USED", "CAPACITY", "FILES", "WATERLINE", "READS", "MEASURED BY")
 	for _, v := range s.Vats {
 		name, fill, reads := v.Name, float64(v.UsedBytes)/float64(max(v.CapacityBytes, 1)), cli.Rate(v.ReadLoad)
 		if v.Node != s.Node {
@@ -62,7 +62,7 @@ func vats(w io.Writer, s api.Status) error {
 			reads += fmt.Sprintf(" (%.0f%%)", 100*v.ReadLoad/v.ReadLimit)
 		}
 		t.Row(name, string(v.State), fmt.Sprintf("%s %3.0f%%", Bar(fill), 100*fill), cli.Bytes(v.UsedBytes), cli.Bytes(v.CapacityBytes),
-			humanize.Comma(v.Files), Value(v.Waterline), reads)
+			humanize.Comma(v.Files), Value(v.Waterline), reads, v.ReadSource)
 	}
 	return t.Flush()
 }
