@@ -23,6 +23,7 @@ func (n *Node) housekeep() {
 	ticker := time.NewTicker(housekeepInterval)
 	defer ticker.Stop()
 	for {
+		n.beat("housekeeping", housekeepInterval)
 		if stepped := n.watchClock(); stepped || time.Since(saved) > clockSaveInterval {
 			_, saved = n.saveClock(), time.Now() // the store has its own alert
 		}
@@ -55,6 +56,7 @@ func (n *Node) watchForStalls() {
 	ticker := time.NewTicker(min(housekeepInterval, n.env.Patience.Stall/4))
 	defer ticker.Stop()
 	for {
+		n.beat("noticing stalled vats", housekeepInterval)
 		select {
 		case <-ticker.C:
 		case <-n.ctx.Done():

@@ -18,6 +18,7 @@ import (
 	"github.com/vatd-project/vatd/daemon/internal/clock"
 	"github.com/vatd-project/vatd/daemon/internal/event"
 	"github.com/vatd-project/vatd/daemon/internal/keeper"
+	"github.com/vatd-project/vatd/daemon/internal/metrics"
 	"github.com/vatd-project/vatd/daemon/server"
 	"github.com/vatd-project/vatd/store"
 )
@@ -29,6 +30,8 @@ type Options struct {
 	Log *slog.Logger
 	// Socket, if set, is served instead of the configured one.
 	Socket net.Listener
+	// Load, if set, reads the configuration again when a caller asks for a reload.
+	Load func() (*config.Config, error)
 
 	// For tests.
 	wall     func() time.Time
@@ -56,6 +59,7 @@ type Node struct {
 	spreads  spreaders
 	names    nameLocks
 	refusals refusalLog
+	pulses   pulses
 
 	changed chan struct{} // a vat's state has
 	ctx     context.Context
@@ -73,6 +77,15 @@ func Start(o Options) (_ *Node, err error) {
 	if err != nil {
 		return nil, err
 	}
+	scrapes, err := listenForMetrics(cfg)
+	if err != nil {
+		return nil, err
+	}
+	defer func() {
+		if err != nil && scrapes != nil {
+			_ = scrapes.Close()
+		}
+	}()
 	if n.store, err = store.Open(cfg.Node.StateDir); err != nil {
 		return nil, err
 	}
@@ -94,12 +107,17 @@ func Start(o Options) (_ *Node, err error) {
 	n.install(cfg, rights)
 	n.server = server.New(func(c server.Caller) server.Role { return n.current().rights.role(c) }, n.log)
 	n.addRoutes()
+	server.Command(n.server, "/v1/reload", n.reloadWith(o.Load))
 
 	n.loops.Go(func() { n.coordinator.Run(n.ctx) })
 	n.loops.Go(n.housekeep)
 	n.loops.Go(n.measureLoads)
 	n.loops.Go(n.reviewStreams)
 	n.loops.Go(n.watchForStalls)
+	n.loops.Go(n.watchLoops)
+	if scrapes != nil {
+		n.loops.Go(func() { metrics.Serve(n.ctx, scrapes, n.log, n.snapshot) })
+	}
 	n.loops.Go(func() {
 		if err := n.server.Serve(o.Socket); err != nil {
 			n.alerts.SetError(event.SocketFailed, "", fmt.Errorf("the socket no longer accepts calls: %w", err))

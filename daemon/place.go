@@ -206,7 +206,7 @@ func (n *Node) place(ctx context.Context, req api.PlaceRequest) (api.Placement, 
 		return api.Placement{}, err
 	}
 	t, _, err := n.choose(ctx, s, w, func(t target) error {
-		return t.Promise(ctx, class, req.Size, dir, func() *vat.Owner { return s.dirOwner(class) })
+		return t.Promise(ctx, class, req.Size, dir, func(v *vat.Vat) error { return s.makeDir(ctx, v, class, dir) })
 	})
 	if err != nil {
 		return api.Placement{}, err

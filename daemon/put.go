@@ -67,10 +67,12 @@ func (n *Node) put(ctx context.Context, req api.PutRequest, data io.Reader) (api
 	}
 	defer u.end()
 	k := u.claim.Keeper()
+	if err := s.mayPut(ctx, u.vat, class, path, req.Overwrite); err != nil {
+		d.correct(0)
+		return api.Stored{}, explainWriteError(k, path, err)
+	}
 	if err = u.copyFrom(ctx, n.transfer(ctx, data, k, class.Name, true, w.stream)); err == nil {
-		if err = s.own(ctx, u.draft.File(), class); err == nil {
-			err = u.claim.Publish(u.draft, path, req.Overwrite, s.dirOwner(class))
-		}
+		err = s.publish(ctx, u, class, path, req.Overwrite)
 	}
 	if d.correct(u.written); err != nil {
 		return api.Stored{}, explainWriteError(k, path, err)

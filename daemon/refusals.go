@@ -18,6 +18,7 @@ import (
 type refusalLog struct {
 	mu      sync.Mutex
 	byClass map[string]refusal
+	totals  map[string]int64 // since the start
 	flushed time.Time
 }
 
@@ -49,6 +50,10 @@ func (l *refusalLog) note(d store.Decision) {
 	if l.byClass == nil {
 		l.byClass = map[string]refusal{}
 	}
+	if l.totals == nil {
+		l.totals = map[string]int64{}
+	}
+	l.totals[d.Class]++
 	l.byClass[d.Class] = refusal{d, l.byClass[d.Class].count + 1}
 }
 

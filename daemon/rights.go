@@ -4,19 +4,23 @@ import (
 	"context"
 	"fmt"
 	"os"
+	"os/exec"
 	"os/user"
 	"slices"
 	"strconv"
+	"strings"
+	"time"
 
 	"github.com/vatd-project/vatd/daemon/api"
 	"github.com/vatd-project/vatd/daemon/config"
+	"github.com/vatd-project/vatd/daemon/internal/permit"
 	"github.com/vatd-project/vatd/daemon/server"
-	"github.com/vatd-project/vatd/vat"
 )
 
 // rights is the configuration's users and groups as numbers.
 type rights struct {
 	self            uint32
+	privileged      bool // the daemon can read what its user could not
 	admins, writers []uint32
 	classes         map[string]classRights // those that are limited
 }
@@ -24,7 +28,7 @@ type rights struct {
 type classRights struct{ users, groups []uint32 }
 
 func newRights(cfg *config.Config) (*rights, error) {
-	r := &rights{self: uint32(os.Geteuid()), classes: map[string]classRights{}}
+	r := &rights{self: uint32(os.Geteuid()), privileged: permit.Privileged(), classes: map[string]classRights{}}
 	var err error
 	resolve := func(kind string, names ...string) (ids []uint32) {
 		for _, name := range slices.DeleteFunc(slices.Clone(names), func(s string) bool { return s == "" }) {
@@ -53,7 +57,23 @@ func lookUp(kind, name string) (uint32, error) {
 		name = g.Gid
 	}
 	id, err := strconv.ParseUint(name, 10, 32)
+	if err != nil {
+		id, err = strconv.ParseUint(askNameService(kind, name), 10, 32)
+	}
 	return uint32(id), err
+}
+
+// askNameService finds the ids that LDAP and the like keep: without cgo, package
+// user reads only the files in /etc.
+func askNameService(kind, name string) (id string) {
+	ctx, cancel := context.WithTimeout(context.Background(), 10*time.Second)
+	defer cancel()
+	database := map[string]string{"user": "passwd", "group": "group"}[kind]
+	entry, _ := exec.CommandContext(ctx, "getent", database, "--", name).Output() // it prints nothing on failure
+	if fields := strings.Split(string(entry), ":"); len(fields) > 2 {
+		return fields[2]
+	}
+	return ""
 }
 
 func (r *rights) role(c server.Caller) server.Role {
@@ -78,22 +98,4 @@ func (s *setup) classFor(ctx context.Context, name string) (*config.Class, error
 		return nil, api.Errorf(api.CodeForbidden, "uid %d may not use class %s; add it to the class's users or groups", caller.UID, name)
 	}
 	return class, err
-}
-
-// dirOwner says whom the directories made for a class belong to.
-func (s *setup) dirOwner(*config.Class) *vat.Owner { return nil }
-
-// own gives a file that put stores its owner and mode.
-func (s *setup) own(ctx context.Context, file *os.File, class *config.Class) error {
-	if caller, _ := server.CallerOf(ctx); caller.UID != s.rights.self {
-		if err := file.Chown(int(caller.UID), int(caller.GID)); err != nil {
-			return err
-		}
-	}
-	return file.Chmod(class.Mode)
-}
-
-// openAs opens a file for the caller of get.
-func (s *setup) openAs(_ context.Context, v *vat.Vat, path string) (*os.File, error) {
-	return v.OpenFile(path)
 }

@@ -2,11 +2,9 @@ package daemon
 
 import (
 	"context"
-	"fmt"
 	"time"
 
 	"github.com/vatd-project/vatd/daemon/api"
-	"github.com/vatd-project/vatd/daemon/internal/event"
 )
 
 // statusWait is how long status waits for the index to take in what has just been written.
@@ -50,46 +48,6 @@ func (n *Node) Status() api.Status {
 		}
 	}
 	return out
-}
-
-// Health lists what keeps the node from doing its job: every vat that is closed
-// or full, and every alert about the node itself. It never waits.
-func (n *Node) Health() api.Health {
-	out := api.Health{Problems: []string{}}
-	for _, k := range n.current().keepers {
-		switch s := k.Status(); s.State {
-		case api.StateOK, api.StateScanning, api.StateDraining:
-		default:
-			out.Problems = append(out.Problems, fmt.Sprintf("vat %s is %s: %s", s.Name, s.State, s.Detail))
-		}
-	}
-	for _, alert := range n.alerts.Active() {
-		if alert.Vat == "" {
-			out.Problems = append(out.Problems, alert.Message)
-		}
-	}
-	out.Healthy = len(out.Problems) == 0
-	return out
-}
-
-// Progressing reports whether a watchdog should be fed. One hung disk among
-// several does not count against it: a restart would not mend that disk, and
-// would interrupt the others.
-func (n *Node) Progressing() bool {
-	for _, alert := range n.alerts.Active() {
-		if alert.Event == event.SocketFailed.Name {
-			return false
-		}
-	}
-	stalled := false
-	for _, k := range n.current().keepers {
-		if s := k.Status(); s.State == api.StateStalled {
-			stalled = true
-		} else if s.ID != "" {
-			return true
-		}
-	}
-	return !stalled
 }
 
 // usageBands are the ages at which usage is cut.

@@ -23,12 +23,6 @@ type Draft struct {
 	written, started int64
 }
 
-// Owner is who a new directory belongs to. An id of -1 is left as it comes.
-type Owner struct {
-	UID, GID int
-	Mode     fs.FileMode
-}
-
 // Create starts a draft. End it with Discard, whether or not it is published.
 func (v *Vat) Create() (*Draft, error) {
 	if err := v.MakeDir(draftDir, nil); err != nil {
@@ -170,13 +164,7 @@ func (v *Vat) MakeDir(dir string, owner *Owner) error {
 		err = unix.ENOTDIR // a file, a link or a mount is in the way
 	}
 	if err == nil && made == nil && owner != nil {
-		mode := uint32(owner.Mode.Perm())
-		if owner.Mode&fs.ModeSetgid != 0 {
-			mode |= unix.S_ISGID
-		}
-		if err = unix.Fchown(fd, owner.UID, owner.GID); err == nil {
-			err = unix.Fchmod(fd, mode)
-		}
+		err = owner.apply(fd)
 	}
 	return v.fail("make directory", dir, err)
 }

@@ -51,7 +51,7 @@ func run(cmd *cobra.Command, file *configFile) error {
 	if err != nil {
 		return err
 	}
-	node, err := daemon.Start(daemon.Options{Config: cfg, Log: systemd.NewLogger(cmd.ErrOrStderr(), cli.Text), Socket: socket})
+	node, err := daemon.Start(daemon.Options{Config: cfg, Log: systemd.NewLogger(cmd.ErrOrStderr(), cli.Text), Socket: socket, Load: file.load})
 	if err != nil {
 		return err
 	}

@@ -64,6 +64,7 @@ type counted struct {
 	*net.UnixConn
 	caller  Caller
 	release func()
+	spoken  bool // its first request is over; see drain
 }
 
 // Write gives up on a caller that has stopped reading.

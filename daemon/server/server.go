@@ -30,6 +30,7 @@ type Server struct {
 	http   http.Server
 	routes map[string]http.HandlerFunc
 	roleOf func(Caller) Role
+	drain  drain
 }
 
 // New returns a server with no routes.
@@ -37,7 +38,8 @@ func New(roleOf func(Caller) Role, log *slog.Logger) *Server {
 	s := &Server{routes: map[string]http.HandlerFunc{}, roleOf: roleOf}
 	s.http = http.Server{
 		Handler: s, MaxHeaderBytes: maxHeader, ReadHeaderTimeout: requestWait, IdleTimeout: idleWait,
-		ErrorLog: slog.NewLogLogger(log.Handler(), slog.LevelWarn),
+		ConnState: s.drain.track,
+		ErrorLog:  slog.NewLogLogger(log.Handler(), slog.LevelWarn),
 		ConnContext: func(ctx context.Context, conn net.Conn) context.Context {
 			return context.WithValue(ctx, callerKey{}, conn.(*counted).caller)
 		},
@@ -47,7 +49,9 @@ func New(roleOf func(Caller) Role, log *slog.Logger) *Server {
 
 // Serve answers on a Unix socket until Shutdown.
 func (s *Server) Serve(socket net.Listener) error {
-	if err := s.http.Serve(newGate(socket, s.roleOf)); !errors.Is(err, http.ErrServerClosed) {
+	gate := newGate(socket, s.roleOf)
+	s.drain.gate.Store(gate)
+	if err := s.http.Serve(gate); !s.drain.begun.Load() {
 		return err
 	}
 	return nil
@@ -55,6 +59,7 @@ func (s *Server) Serve(socket net.Listener) error {
 
 // Shutdown lets the calls in flight finish until ctx ends, and then cuts them off.
 func (s *Server) Shutdown(ctx context.Context) {
+	s.drain.run(ctx)
 	if s.http.Shutdown(ctx) != nil {
 		_ = s.http.Close() // the listener is closed already
 	}
@@ -73,6 +78,9 @@ const objectsRoute = "/v1/objects/"
 // ServeHTTP matches paths as they are. http.ServeMux would tidy an object's name
 // into another and redirect there.
 func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	if s.drain.begun.Load() {
+		w.Header().Set("Connection", "close")
+	}
 	route := r.URL.Path
 	if strings.HasPrefix(route, objectsRoute) {
 		route = objectsRoute

@@ -233,10 +233,10 @@ func (k *Keeper) Touched(path string) {
 	signal(k.events)
 }
 
-// Promise makes room for a writer that will write into dir by itself, and makes
-// dir. The room is kept until the class's files have grown by that much, or have
+// Promise makes room for a writer that will write into dir by itself, and has
+// makeDir make it. The room is kept until the class's files have grown by that much, or have
 // not grown for reservation_ttl.
-func (k *Keeper) Promise(ctx context.Context, class *config.Class, bytes int64, dir string, owner func() *vat.Owner) error {
+func (k *Keeper) Promise(ctx context.Context, class *config.Class, bytes int64, dir string, makeDir func(*vat.Vat) error) error {
 	c, l, ttl := k.Claim(class), &k.ledger, k.config.Load().Node.ReservationTTL
 	c.blind = true
 	defer c.Release()
@@ -244,20 +244,20 @@ func (k *Keeper) Promise(ctx context.Context, class *config.Class, bytes int64, 
 		return err
 	}
 	l.mu.Lock()
-	exists := l.dirs[dir]
+	exists := l.dirs[dir] == class
 	if dir != class.Name {
 		l.handed[dir] = time.Now().Add(ttl)
 	}
 	l.mu.Unlock()
 	if !exists {
-		_, err := once(ctx, k, asItIs, func(v *vat.Vat) (struct{}, error) { return struct{}{}, v.MakeDir(dir, owner()) })
+		_, err := once(ctx, k, asItIs, func(v *vat.Vat) (struct{}, error) { return struct{}{}, makeDir(v) })
 		if err != nil {
 			return err
 		}
 	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.dirs[dir] = true
+	l.dirs[dir] = class
 	l.promise(class.Name, c.bytes, ttl)
 	c.release()
 	return nil

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/vatd-project/vatd/daemon/api"
+	"github.com/vatd-project/vatd/daemon/config"
 	"github.com/vatd-project/vatd/policy/retention"
 	"github.com/vatd-project/vatd/store"
 )
@@ -56,9 +57,9 @@ type ledger struct {
 	promised  int64 // to writers that were handed a directory
 	promises  map[string][]promise
 	landed    []landing
-	aimed     map[uint64]*Claim    // by the inode of a draft that is about to get its name
-	dirs      map[string]bool      // known to exist
-	handed    map[string]time.Time // kept from pruning until then
+	aimed     map[uint64]*Claim        // by the inode of a draft that is about to get its name
+	dirs      map[string]*config.Class // made ready for it; a reload makes new classes
+	handed    map[string]time.Time     // kept from pruning until then
 	avoidTill time.Time
 	avoidWhy  string
 	draining  bool
@@ -90,7 +91,7 @@ func (s *settlement) grow(class string, bytes int64) {
 }
 
 func (l *ledger) init() {
-	l.promises, l.dirs, l.handed = map[string][]promise{}, map[string]bool{}, map[string]time.Time{}
+	l.promises, l.dirs, l.handed = map[string][]promise{}, map[string]*config.Class{}, map[string]time.Time{}
 	l.aimed = map[uint64]*Claim{}
 	l.status = Status{VatStatus: api.VatStatus{State: api.StateScanning, Detail: "it is being opened"}, Totals: &store.Totals{}}
 }

@@ -1,0 +1,115 @@
+package vat
+
+import (
+	"bytes"
+	"encoding/binary"
+	"errors"
+	"io/fs"
+	"os"
+	"slices"
+
+	"golang.org/x/sys/unix"
+)
+
+// Owner is who a new directory belongs to. An id of -1 is left as it comes.
+type Owner struct {
+	UID, GID int
+	Mode     fs.FileMode
+	// Users and Groups get the group's rights too, through an ACL. On a file
+	// system that has none, the first user gets the directory.
+	Users, Groups []uint32
+}
+
+const aclAttribute = "system.posix_acl_access"
+
+func (o Owner) apply(dir int) error {
+	err := unix.Fchown(dir, o.UID, o.GID)
+	if errors.Is(err, unix.EPERM) && o.UID == -1 {
+		// A daemon without privileges cannot give a directory to a group that it is not in.
+		o.Groups, err = append(slices.Clip(o.Groups), uint32(o.GID)), nil
+	}
+	if err != nil {
+		return err
+	}
+	if len(o.Users)+len(o.Groups) == 0 {
+		_ = unix.Fremovexattr(dir, aclAttribute) // mostly there is none
+	} else if err := unix.Fsetxattr(dir, aclAttribute, o.acl(), 0); errors.Is(err, unix.ENOTSUP) && len(o.Users) > 0 {
+		_ = unix.Fchown(dir, int(o.Users[0]), -1) // or else that user has only put
+	} else if err != nil && !errors.Is(err, unix.ENOTSUP) {
+		return err
+	}
+	mode := uint32(o.Mode.Perm())
+	if o.Mode&fs.ModeSticky != 0 {
+		mode |= unix.S_ISVTX
+	}
+	// The unit forbids the set-group-ID bit, and a directory can do without.
+	if o.Mode&fs.ModeSetgid != 0 && unix.Fchmod(dir, mode|unix.S_ISGID) == nil {
+		return nil
+	}
+	if err := unix.Fchmod(dir, mode); !errors.Is(err, unix.EPERM) && !errors.Is(err, unix.ENOTSUP) {
+		return err
+	}
+	return nil // its mount options set the modes, as on exFAT and CIFS
+}
+
+// acl encodes the ACL as linux/posix_acl_xattr.h lays it out; nil if the mode says it all.
+func (o Owner) acl() []byte {
+	if len(o.Users)+len(o.Groups) == 0 {
+		return nil
+	}
+	const version, noID = 2, ^uint32(0)
+	acl := binary.LittleEndian.AppendUint32(nil, version)
+	add := func(tag uint16, rights fs.FileMode, ids ...uint32) {
+		for _, id := range slices.Compact(slices.Sorted(slices.Values(ids))) {
+			acl = binary.LittleEndian.AppendUint16(acl, tag)
+			acl = binary.LittleEndian.AppendUint16(acl, uint16(rights&7))
+			acl = binary.LittleEndian.AppendUint32(acl, id)
+		}
+	}
+	add(0x01, o.Mode>>6, noID)
+	add(0x02, o.Mode>>3, o.Users...)
+	add(0x04, o.Mode>>3, noID)
+	add(0x08, o.Mode>>3, o.Groups...)
+	add(0x10, o.Mode>>3, noID) // the mask
+	add(0x20, o.Mode, noID)
+	return acl
+}
+
+// Share gives the directories that exist on the way to dir the group and ACL
+// that owner would give a new one. It takes only those of root or of this user
+// that nobody has set up by hand: a plain 0755, or sticky and open to the group
+// as it leaves them. What everybody else may do there stays as it is.
+func (v *Vat) Share(dir string, owner Owner) error {
+	if dir == "" {
+		return nil
+	}
+	above, _ := Split(dir)
+	if err := v.Share(above, owner); err != nil {
+		return err
+	}
+	var st unix.Stat_t
+	fd, err := v.dir(dir)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil
+	} else if err == nil {
+		err = unix.Fstat(fd, &st)
+	}
+	if err != nil || st.Uid != 0 && int(st.Uid) != os.Geteuid() {
+		return v.fail("share", dir, err)
+	}
+	acl := make([]byte, 4096)
+	size, _ := unix.Fgetxattr(fd, aclAttribute, acl) // -1 if it has none
+	acl = acl[:max(size, 0)]
+	plain, ours := st.Mode&0o7777 == 0o755 && size <= 0, st.Mode&0o7772 == 0o1770
+	owner.Mode = owner.Mode&^7 | fs.FileMode(st.Mode&7)
+	if !plain && !ours || ours && int(st.Gid) == owner.GID && bytes.Equal(acl, owner.acl()) {
+		return nil
+	}
+	if err := owner.apply(fd); !errors.Is(err, unix.EPERM) { // then it is root's, and stays so
+		return v.fail("share", dir, err)
+	}
+	return nil
+}
+
+// Path is the directory that the vat was opened by.
+func (v *Vat) Path() string { return v.path }
