@@ -33,7 +33,10 @@ func newInitCommand() *cobra.Command {
 		Long: `Mark the configured vats, and say what the first pass would delete. init itself
 deletes nothing, and may be run again. vatd touches only marked directories, but
 one that is already running starts on a vat as soon as it is marked; look first
-with --dry-run.`,
+with --dry-run.
+
+Where the package is installed, and the file is the service's, init also lets the
+service write to the vats, and has it start after their mounts.`,
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			cfg, err := o.file.load()
@@ -45,6 +48,9 @@ with --dry-run.`,
 				if err := initVat(cmd, cfg, conf, o); err != nil {
 					failures = append(failures, fmt.Errorf("vat %s: %w", conf.Name, err))
 				}
+			}
+			if !o.dryRun {
+				failures = append(failures, grantService(cmd.OutOrStdout(), o.file.path, cfg))
 			}
 			return errors.Join(failures...)
 		},
