@@ -111,6 +111,7 @@ func (c *Claim) try(bytes int64) (shortage, error) {
 		return need, c.refuse("can hold at most %s", size(s.Usable))
 	case c.NoDelete:
 		return need, c.refuse("has no room without deleting")
+	case s.State == api.StateScanning && wanted <= l.room.free(): // the headroom bridges a scan
 	case !l.mayDelete:
 		return need, c.refuse("is %s: %s", s.State, s.Detail)
 	case need.bytes() > 0 && crowded(&s):
