@@ -56,7 +56,7 @@ type StreamVerdict struct {
 	Node string `json:"node"`
 	// LowestBound is the least that passes at the rate asked for; null if none does.
 	LowestBound *float64 `json:"lowest_bound"`
-	// HighestRate, in a refusal, is the most that passes at the bound asked for.
+	// HighestRate is the most, up to the rate asked for, that passes at the bound asked for.
 	HighestRate float64 `json:"highest_rate"`
 	// Breaks names the stream whose bound would break.
 	Breaks string `json:"breaks,omitempty"`

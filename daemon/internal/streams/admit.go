@@ -87,7 +87,8 @@ func (b *Book) Admit(ctx context.Context, req api.AdmitRequest, who Caller, site
 			if err := who.mayChange(entries[i]); err != nil {
 				return api.Admission{}, err
 			}
-			was[s.Name], entries = entries[i].Vat, slices.Delete(entries, i, i+1)
+			was[s.Name] = entries[i].Vat
+			entries = slices.Delete(entries, i, i+1)
 		}
 	}
 	out, lease, kept := api.Admission{DryRun: req.DryRun}, cmp.Or(req.Lease, defaultLease), len(entries)
@@ -184,7 +185,7 @@ func findRoom(s api.Stream, was string, sites []Site, entries []*Entry) (api.Str
 			obstacles = append(obstacles, fmt.Sprintf("on %s, %v", c.vat, err))
 			continue
 		case decision.Admitted:
-			return api.StreamVerdict{Name: s.Name, Fits: true, Vat: c.vat, LowestBound: &decision.LowestBound}, placed
+			return api.StreamVerdict{Name: s.Name, Fits: true, Vat: c.vat, LowestBound: &decision.LowestBound, HighestRate: s.Rate}, placed
 		case best.Vat == "" || decision.HighestRate > best.HighestRate:
 			best.Vat, best.Breaks, best.HighestRate = c.vat, decision.Breaks, decision.HighestRate
 		}

@@ -183,7 +183,7 @@ func (b *Book) remove(e *Entry) error {
 }
 
 func expiry(now time.Time, lease float64) time.Time {
-	return now.Add(time.Duration(lease * float64(time.Second))).UTC()
+	return now.Add(duration(lease)).UTC()
 }
 
 // Spare is how many bulk requests a second a vat can take from undeclared

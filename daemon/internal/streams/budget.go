@@ -8,9 +8,12 @@ import (
 )
 
 const (
-	// tolerance lets a stream whose requests come at random keep its declared
-	// rate. Held to that very rate, it would queue without end.
-	tolerance = 1.1
+	// A stream whose requests come at random would queue without end if it were
+	// held to its very rate. So it may go somewhat faster, and ahead by some bursts:
+	// more of the one over a short time, more of the other over a long one. A
+	// Poisson stream then has about one request in a hundred held back.
+	shortTolerance, shortBursts = 1.2, 12
+	longTolerance, longBursts   = 1.05, 60
 	// A stream may run ahead of its rate by so many seconds' worth. What is seen
 	// from outside comes in lumps and is partly guessed, so it gets more.
 	passingSlack  = 0.25
@@ -29,11 +32,16 @@ type budget struct {
 	at      time.Time
 }
 
+// largest is the size of a large burst of the stream's, in requests of its mean size.
+func largest(s api.Stream) float64 {
+	return max(s.Burst, 1) + s.RequestVariance/max(s.RequestSize*s.RequestSize, 1)
+}
+
 func newBudget(s api.Stream, slack float64) budget {
-	depth := max(4*max(s.Burst, 1), slack*s.Rate)
+	depth := func(bursts float64) float64 { return max(bursts*largest(s), slack*s.Rate) }
 	return budget{buckets: [2]bucket{
-		{rate: tolerance * s.Rate, depth: depth},
-		{rate: tolerance * s.Rate * declared(s, nil).Duty(), depth: depth + longPhases*s.On*s.Rate},
+		{rate: shortTolerance * s.Rate, depth: depth(shortBursts)},
+		{rate: longTolerance * s.Rate * declared(s, nil).Duty(), depth: depth(longBursts) + longPhases*s.On*s.Rate},
 	}}
 }
 
@@ -46,9 +54,13 @@ func (b *budget) take(requests float64, now time.Time) (wait time.Duration) {
 	for i := range b.buckets {
 		k := &b.buckets[i]
 		k.used = max(max(k.used-k.rate*elapsed, 0)+requests, 0)
-		wait = max(wait, time.Duration(min((k.used-k.depth)/k.rate, 1e9)*float64(time.Second)))
+		wait = max(wait, duration((k.used-k.depth)/k.rate))
 	}
 	return wait
+}
+
+func duration(seconds float64) time.Duration {
+	return time.Duration(min(max(seconds, 0), 1e9) * float64(time.Second))
 }
 
 func (b *budget) overdrawn() bool {
@@ -70,10 +82,10 @@ func (e *Entry) Requests(bytes float64) float64 {
 	return bytes / e.RequestSize
 }
 
-// Throttle returns once the stream may make so many more requests.
-func (e *Entry) Throttle(ctx context.Context, requests float64, now time.Time) error {
+// throttle returns once the stream may make so many more requests, and no sooner than least.
+func (e *Entry) throttle(ctx context.Context, requests float64, least time.Duration, now time.Time) error {
 	e.mu.Lock()
-	wait := e.passing.take(requests, now)
+	wait := max(e.passing.take(requests, now), least, 0)
 	e.throttled += wait
 	e.mu.Unlock()
 	if wait <= 0 {

@@ -1,6 +1,7 @@
 package streams
 
 import (
+	"cmp"
 	"context"
 	"io"
 	"time"
@@ -17,6 +18,7 @@ type Transfer struct {
 	Count   func(readload.Flow)
 	Now     func() time.Time
 
+	began             time.Time
 	bytes             float64
 	counted, requests float64 // the requests that Count and the stream have been charged so far
 }
@@ -34,9 +36,13 @@ func (t *Transfer) Read(p []byte) (int, error) {
 	t.bytes += float64(n)
 	counted := max(t.bytes/readload.Chunk, 1)
 	t.Count(readload.Flow{Requests: counted - t.counted, Bytes: float64(n)})
-	if t.counted = counted; t.Stream != nil {
-		requests := max(t.Stream.Requests(t.bytes), 1)
-		if err := t.Stream.Throttle(t.Context, requests-t.requests, t.Now()); err != nil {
+	t.counted = counted
+	if e := t.Stream; e != nil {
+		requests, now := max(e.Requests(t.bytes), 1), t.Now()
+		t.began = cmp.Or(t.began, now)
+		// One long transfer is not chance, and so is held to the very rate.
+		pace := duration((requests-2*largest(e.Stream))/e.Rate) - now.Sub(t.began)
+		if err := e.throttle(t.Context, requests-t.requests, pace, now); err != nil {
 			return 0, err
 		}
 		t.requests = requests

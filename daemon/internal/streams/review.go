@@ -30,10 +30,10 @@ func (b *Book) Review(sites []Site, now time.Time) (ended []*Entry, err error) {
 	b.chargeOutside(sites, entries, now)
 	spare, seen := map[string]float64{}, map[string]bool{}
 	for _, site := range sites {
-		d := diskOf(site, sites, entries)
-		if seen[site.Load.Disk] || !d.hasPromises() {
+		if seen[site.Load.Disk] || !slices.ContainsFunc(entries, func(e *Entry) bool { return e.Vat == site.Vat && !e.own }) {
 			continue
 		}
+		d := diskOf(site, sites, entries)
 		seen[site.Load.Disk] = true
 		verdict, failed := admission.Evaluate(d.workload())
 		for i, e := range d.entries {
