@@ -105,7 +105,7 @@ func (n *Node) replanIfChanged() {
 		st := k.Status()
 		usable, scanning = usable+st.Usable, scanning || st.State == api.StateScanning
 	}
-	n.epochs.early.Store(int64(turnover * float64(usable)))
+	n.epochs.early.Store(int64(cluster.Turnover * float64(usable)))
 	if !scanning && s.signature() != n.epochs.lastSignature() {
 		n.coordinator.Replan()
 	}
@@ -169,7 +169,7 @@ func describePlan(p *cluster.Plan) api.Plan {
 	if p == nil {
 		return api.Plan{Shares: map[string]map[string]float64{}}
 	}
-	out := api.Plan{Epoch: p.Epoch, Time: p.Time, Leader: p.Leader, Missing: p.Missing, SolveTime: p.SolveTime.Seconds(),
+	out := api.Plan{Epoch: p.Epoch, Time: p.Time, Leader: p.Leader, Late: p.Late, Missing: p.Missing, SolveTime: p.SolveTime.Seconds(),
 		Objective: p.Placement.Objective, Gamma: p.Placement.Gamma, Gap: p.Placement.Gap, Shares: p.Placement.Shares}
 	for _, m := range p.Placement.Moves {
 		out.Moves = append(out.Moves, api.PlannedMove{Class: m.Class, From: m.From, To: m.To, Bytes: int64(m.Bytes)})
@@ -180,7 +180,7 @@ func describePlan(p *cluster.Plan) api.Plan {
 func (n *Node) planState(context.Context, api.Empty) (placement.State, error) {
 	state, err := n.coordinator.State()
 	if errors.Is(err, cluster.ErrNoState) {
-		err = api.Errorf(api.CodeNotFound, "%v; run 'vatctl epoch' first, on the leader", err)
+		err = api.Errorf(api.CodeNotFound, "%v; run 'vatctl epoch' first", err)
 	}
 	return state, err
 }

@@ -38,11 +38,7 @@ func (s *setup) locate(class, name string) (localVat, store.File, bool) {
 
 func (n *Node) get(ctx context.Context, req api.GetRequest) (server.Object, error) {
 	s := n.current()
-	class, err := s.classFor(ctx, req.Class)
-	if err != nil {
-		return server.Object{}, err
-	}
-	path, err := objectPath(class, req.Name)
+	class, path, err := s.objectFor(ctx, req.Class, req.Name)
 	if err != nil {
 		return server.Object{}, err
 	}
@@ -64,9 +60,17 @@ func (n *Node) get(ctx context.Context, req api.GetRequest) (server.Object, erro
 		}
 	}
 	if d, found, _ := n.lastDecision("", path); found {
-		return server.Object{}, api.Errorf(api.CodeNotFound, "%q is gone: %s at %s, as %s", path, d.Action, d.Time.Format(time.RFC3339), d.Reason)
+		return server.Object{}, notFound(class.Name, path, &d)
 	}
-	return server.Object{}, api.Errorf(api.CodeNotFound, "there is no %q; 'vatctl ls %s' lists the class", path, class.Name)
+	return server.Object{}, notFound(class.Name, path, nil)
+}
+
+// notFound says what became of an object, if that is known.
+func notFound(class, path string, d *api.Decision) error {
+	if d != nil {
+		return api.Errorf(api.CodeNotFound, "%q is gone: %s at %s, as %s", path, d.Action, d.Time.Format(time.RFC3339), d.Reason)
+	}
+	return api.Errorf(api.CodeNotFound, "there is no %q; 'vatctl ls %s' lists the class", path, class)
 }
 
 func (s *setup) openObject(ctx context.Context, k localVat, f store.File) (*os.File, error) {

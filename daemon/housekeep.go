@@ -41,6 +41,7 @@ func (n *Node) housekeep() {
 			n.flushRefusals()
 		}
 		n.traffic.noteSizes(n.current())
+		n.announce()
 		n.replanIfChanged()
 		select {
 		case <-ticker.C:

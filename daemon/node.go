@@ -48,6 +48,7 @@ type Node struct {
 	env         keeper.Env
 	server      *server.Server
 	coordinator cluster.Coordinator
+	cluster     *membership // nil on a lone node
 
 	reloading sync.Mutex
 	setup     atomic.Pointer[setup]
@@ -89,6 +90,14 @@ func Start(o Options) (_ *Node, err error) {
 	if n.store, err = store.Open(cfg.Node.StateDir); err != nil {
 		return nil, err
 	}
+	if n.cluster, err = newMembership(cfg); err != nil {
+		return nil, errors.Join(err, n.store.Close())
+	}
+	defer func() {
+		if err != nil {
+			n.cluster.abandon()
+		}
+	}()
 	if o.Socket == nil {
 		if o.Socket, err = listen(cfg.Node.Socket); err != nil {
 			return nil, errors.Join(err, n.store.Close())
@@ -103,10 +112,11 @@ func Start(o Options) (_ *Node, err error) {
 	n.env = keeper.Env{Meter: n.loads.meter, Store: n.store, Clock: n.clock, Log: n.log, Alerts: n.alerts, Patience: cmp.Or(o.patience, keeper.DefaultPatience),
 		StateChanged: func(string) { signal(n.changed) }, Arrived: n.arrived}
 	n.restoreEpochs()
-	n.coordinator = cluster.NewLocal(member{n}, n.settings(cfg))
+	n.coordinator = n.newCoordinator(cfg)
 	n.install(cfg, rights)
 	n.server = server.New(func(c server.Caller) server.Role { return n.current().rights.role(c) }, n.log)
 	n.addRoutes()
+	n.startCluster()
 	server.Command(n.server, "/v1/reload", n.reloadWith(o.Load))
 
 	n.loops.Go(func() { n.coordinator.Run(n.ctx) })

@@ -30,26 +30,32 @@ type write struct {
 	class  *config.Class
 	bytes  int64          // 0 if unknown
 	stream *streams.Entry // nil if it is undeclared
+	reach  reach
+	aim    aim
 }
 
 // A target is a vat that a write may go to.
 type target struct {
 	localVat
-	name string
+	remote *remoteVat // set instead of localVat for another node's vat
+	name   string
 	// weight is its share of the write's class. Targets of a lower rank are tried first.
 	weight float64
 	rank   int
 	// scanning says that it may take more once it has been scanned.
 	scanning bool
+	// insist says that a remote vat is to take it even if it is busy.
+	insist bool
 }
 
 // The ranks of targets.
 const (
-	rankPlanned  = iota
-	rankOther    // open, but given no share
-	rankBusy     // its disk is slow, or it has much to delete first
-	rankPromised // the write would break a stream's bound
-	rankClosed   // tried only to learn why not
+	rankPlanned   = iota
+	rankOther     // open, but given no share
+	rankElsewhere // the same, on another node
+	rankBusy      // its disk is slow, or it has much to delete first
+	rankPromised  // the write would break a stream's bound
+	rankClosed    // tried only to learn why not
 )
 
 // targets lists the vats that accept a write's class. With no plan for it, they
@@ -78,7 +84,7 @@ func (n *Node) targets(s *setup, w write) []target {
 		}
 		targets = append(targets, t)
 	}
-	return targets
+	return n.remoteTargets(s, w, shares, targets)
 }
 
 // spreaders holds each class's place in its dealing out of bytes.
@@ -138,6 +144,10 @@ func (n *Node) choose(ctx context.Context, s *setup, w write, take func(target) 
 	if w.bytes < 0 || w.bytes > maxWrite {
 		return target{}, deal{}, api.Errorf(api.CodeBadRequest, "size %d is out of range; give the bytes to be written, or 0", w.bytes)
 	}
+	if w.aim.Vat != "" {
+		t, err := n.takeAimed(s, w, take)
+		return t, deal{}, err
+	}
 	charge := cmp.Or(w.bytes, n.traffic.typicalSize(w.class.Name))
 	var reasons []string
 	for waited := false; ; waited = true {
@@ -187,6 +197,10 @@ func awaitFirstScan(ctx context.Context, targets []target) {
 }
 
 func (n *Node) place(ctx context.Context, req api.PlaceRequest) (api.Placement, error) {
+	return n.placeOn(ctx, req, aim{})
+}
+
+func (n *Node) placeOn(ctx context.Context, req api.PlaceRequest, at aim) (api.Placement, error) {
 	s := n.current()
 	class, err := s.classFor(ctx, req.Class)
 	if err != nil {
@@ -201,15 +215,28 @@ func (n *Node) place(ctx context.Context, req api.PlaceRequest) (api.Placement, 
 			return api.Placement{}, api.Errorf(api.CodeBadRequest, "%v", err)
 		}
 	}
+	if v, err := n.streamElsewhere(ctx, req.Stream, true); err != nil {
+		return api.Placement{}, err
+	} else if v != nil {
+		return n.placeStreamRemotely(ctx, v, req, dir)
+	}
 	w, err := n.newWrite(class, req.Size, req.Stream)
 	if err != nil {
 		return api.Placement{}, err
 	}
-	t, _, err := n.choose(ctx, s, w, func(t target) error {
+	w.aim, w.reach = at, n.reachOf(ctx, req)
+	var elsewhere api.Placement
+	t, _, err := n.choose(ctx, s, w, func(t target) (err error) {
+		if t.remote != nil {
+			elsewhere, err = n.placeRemotely(ctx, t, req, dir)
+			return err
+		}
 		return t.Promise(ctx, class, req.Size, dir, func(v *vat.Vat) error { return s.makeDir(ctx, v, class, dir) })
 	})
 	if err != nil {
 		return api.Placement{}, err
+	} else if t.remote != nil {
+		return elsewhere, nil
 	}
 	if w.stream != nil {
 		w.stream.Placed(req.Size)

@@ -24,13 +24,20 @@ func objectPath(class *config.Class, name string) (string, error) {
 	return path, nil
 }
 
-func (n *Node) put(ctx context.Context, req api.PutRequest, data io.Reader) (api.Stored, error) {
-	s := n.current()
-	class, err := s.classFor(ctx, req.Class)
+// objectFor returns an object's class, which the caller may use, and its path.
+func (s *setup) objectFor(ctx context.Context, className, name string) (*config.Class, string, error) {
+	class, err := s.classFor(ctx, className)
 	if err != nil {
-		return api.Stored{}, err
+		return nil, "", err
 	}
-	path, err := objectPath(class, req.Name)
+	path, err := objectPath(class, name)
+	return class, path, err
+}
+
+// put stores an object on this node.
+func (n *Node) put(ctx context.Context, req api.PutRequest, at aim, data io.Reader) (api.Stored, error) {
+	s := n.current()
+	class, path, err := s.objectFor(ctx, req.Class, req.Name)
 	if err != nil {
 		return api.Stored{}, err
 	}
@@ -38,6 +45,7 @@ func (n *Node) put(ctx context.Context, req api.PutRequest, data io.Reader) (api
 	if err != nil {
 		return api.Stored{}, err
 	}
+	w.aim = at
 	unlock, err := n.names.lock(ctx, path)
 	if err != nil {
 		return api.Stored{}, err

@@ -32,6 +32,7 @@ const refusalInterval = 10 * time.Second
 // refuse records that no vat takes a write, and returns the writer's error.
 func (n *Node) refuse(w write, reasons []string) error {
 	slices.Sort(reasons)
+	reasons = slices.Compact(reasons)
 	why := strings.Join(reasons[:min(len(reasons), 8)], "; ")
 	if len(reasons) == 0 {
 		why = "no vat is acceptable to it; check its requires and vats"

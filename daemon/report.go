@@ -11,10 +11,6 @@ import (
 	"github.com/vatd-project/vatd/daemon/internal/keeper"
 )
 
-// turnover is the part of a node's room that may be written under one plan. When
-// that much has arrived the epoch ends early, as the waterlines have moved on.
-const turnover = 0.1
-
 // plannable reports whether a plan should give a vat data.
 func plannable(s keeper.Status) bool {
 	return s.State != api.StateScanning && (s.Open || s.State == api.StateAvoided) && s.Usable > 0
@@ -40,6 +36,7 @@ func (m member) Report(context.Context) (cluster.Report, error) {
 	}
 	rates := m.traffic.rates()
 	horizon := planningHorizon(rates, s.Node.Epoch, usable)
+	r.Horizon = horizon
 	for i := range s.Classes {
 		class := &s.Classes[i]
 		c := cluster.ClassReport{Name: class.Name, Value: class.Curve.Value(0), Incoming: rates[class.Name].written * horizon,
@@ -60,13 +57,7 @@ func planningHorizon(rates map[string]flow, epoch time.Duration, usable int64) f
 	for _, f := range rates {
 		total += f.written
 	}
-	if total == 0 {
-		return epoch.Seconds()
-	}
-	// Early epochs come at most once a second. Past half of the room, the LP would
-	// weigh new data only against itself.
-	toFill := float64(usable) / total
-	return min(epoch.Seconds(), max(turnover*toFill, 1), toFill/2)
+	return cluster.Horizon(total, usable, epoch)
 }
 
 // reportVat turns a vat's counts by age into a histogram by value.

@@ -107,6 +107,9 @@ func (n *Node) Reload(load func() (*config.Config, error)) error {
 	if err == nil {
 		rights, err = newRights(cfg)
 	}
+	if err == nil {
+		err = n.cluster.loadIdentity(n.name)
+	}
 	n.alerts.Set(event.ReloadFailed, "", "") // so that each failure is logged
 	if err != nil {
 		err = fmt.Errorf("the configuration was not reloaded, and the old one stays in force: %w", err)

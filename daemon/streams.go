@@ -58,11 +58,15 @@ func (n *Node) admit(ctx context.Context, req api.AdmitRequest) (api.Admission, 
 		case out.Admitted:
 			event.StreamAdmitted.Log(n.log, fmt.Sprintf("stream %q is admitted on vat %s", v.Name, v.Vat), streamAttr(v.Name), event.Vat(v.Vat), event.Class(class))
 		case !v.Fits:
-			n.refusals.note(store.Decision{Time: n.clock.Now().UnixNano(), Action: string(api.ActionRefused), Class: class, Vat: v.Vat,
-				Reason: fmt.Sprintf("stream %q is not admitted: %s", v.Name, v.Reason)})
+			n.noteStreamRefusal(*v, class)
 		}
 	}
 	return out, err
+}
+
+func (n *Node) noteStreamRefusal(v api.StreamVerdict, class string) {
+	n.refusals.note(store.Decision{Time: n.clock.Now().UnixNano(), Action: string(api.ActionRefused), Class: class, Vat: v.Vat,
+		Reason: fmt.Sprintf("stream %q is not admitted: %s", v.Name, v.Reason)})
 }
 
 func streamAttr(name string) slog.Attr { return slog.String("stream", name) }

@@ -26,6 +26,7 @@ func newExplainCommand(a *app) *cobra.Command {
 			e, err := withPath(args[0], func(path api.Path) (api.Explanation, error) {
 				return a.client().Explain(cmd.Context(), api.PathRequest{Path: path})
 			})
+			defer noteMissing(cmd.ErrOrStderr(), e.Missing)
 			return report(a, cmd, e, err, func(w io.Writer) error { return printExplanation(w, e) })
 		},
 	}

@@ -11,6 +11,7 @@ import (
 
 	"github.com/vatd-project/vatd/cmd/internal/cli"
 	"github.com/vatd-project/vatd/cmd/internal/view"
+	"github.com/vatd-project/vatd/daemon/cluster"
 	"github.com/vatd-project/vatd/daemon/config"
 	"github.com/vatd-project/vatd/vat"
 )
@@ -75,6 +76,11 @@ func warnings(cfg *config.Config) (lines []string) {
 	for i := range cfg.Classes {
 		if class := &cfg.Classes[i]; cfg.Cluster == nil && len(acceptingVats(cfg, class)) == 0 {
 			lines = append(lines, fmt.Sprintf("no vat is acceptable to class %s, so its writers will be refused; check its requires and the vats' labels", class.Name))
+		}
+	}
+	if cfg.Cluster != nil {
+		if _, err := cluster.LoadIdentity(cfg.Cluster.Certs, cfg.Node.Name); err != nil {
+			lines = append(lines, fmt.Sprintf("the node will not start: %v", err))
 		}
 	}
 	devices := map[uint64][]config.Vat{}

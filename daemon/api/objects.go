@@ -20,6 +20,9 @@ type Placement struct {
 	Vat  string `json:"vat"`
 	Node string `json:"node"`
 	Dir  string `json:"dir"`
+	// Remote says that Dir is a path on Node, and cannot be written from the node
+	// that was asked. It is never set for a request with Local.
+	Remote bool `json:"remote,omitempty"`
 }
 
 // PutRequest describes an object to store. It travels in the URL; the body is the data.
@@ -40,6 +43,8 @@ type Stored struct {
 	Node  string `json:"node"`
 	Path  Path   `json:"path"`
 	Bytes int64  `json:"bytes"`
+	// Missing names the nodes that could not be asked whether they have the name too.
+	Missing []string `json:"missing,omitempty"`
 }
 
 // GetRequest names an object to read. It travels in the URL.
@@ -102,6 +107,8 @@ type Explanation struct {
 	// Expected is when it will go if the waterline stays; absent if not in sight.
 	Expected time.Time `json:"expected,omitzero"`
 	Decision *Decision `json:"decision,omitempty"`
+	// Missing names the nodes that could not be asked.
+	Missing []string `json:"missing,omitempty"`
 }
 
 // HoldRequest keeps a file, or all that is and will be in a directory.

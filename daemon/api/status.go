@@ -30,6 +30,8 @@ type Status struct {
 	Vats    []VatStatus   `json:"vats"`
 	Classes []ClassStatus `json:"classes"`
 	Alerts  []Alert       `json:"alerts"`
+	// Degraded says why the node that was asked gets no new plans, if it does not.
+	Degraded string `json:"degraded,omitempty"`
 	// Missing names the nodes that did not answer.
 	Missing []string `json:"missing,omitempty"`
 }
@@ -103,7 +105,9 @@ type Plan struct {
 	// Shares holds, by class and vat, the share of new bytes.
 	Shares map[string]map[string]float64 `json:"shares"`
 	Moves  []PlannedMove                 `json:"moves,omitempty"`
-	// Missing names the nodes that gave no report in time.
+	// Late names the nodes whose previous report stood in for a late one.
+	Late []string `json:"late,omitempty"`
+	// Missing names the nodes left out: they are down, or gave no usable report.
 	Missing []string `json:"missing,omitempty"`
 }
 

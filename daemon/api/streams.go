@@ -46,6 +46,8 @@ type Admission struct {
 	// Streams follows the request, and ends at the first that is refused.
 	Streams []StreamVerdict `json:"streams"`
 	Expires time.Time       `json:"expires,omitzero"`
+	// Missing names the nodes that could not be asked.
+	Missing []string `json:"missing,omitempty"`
 }
 
 // StreamVerdict says where a stream fits, or on the vat that came nearest why not.

@@ -14,7 +14,7 @@ import (
 
 func ExampleClient_Place() {
 	frame := []byte("...")
-	at, err := client.New("").Place(context.Background(), api.PlaceRequest{Class: "video", Size: int64(len(frame))})
+	at, err := client.New("").Place(context.Background(), api.PlaceRequest{Class: "video", Size: int64(len(frame)), Local: true})
 	if err == nil {
 		err = os.WriteFile(filepath.Join(at.Dir, "frame-0001.jpg"), frame, 0o644)
 	}

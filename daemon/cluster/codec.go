@@ -21,6 +21,7 @@ type wireReport struct {
 	Value, Incoming, ReadLoad, Fallback []float64
 	StoredBytes                         []int64
 	Vats                                []wireVat
+	Horizon                             float64
 }
 
 type wireVat struct {
@@ -34,7 +35,7 @@ type wireVat struct {
 }
 
 func encodeReport(r Report) ([]byte, error) {
-	w := wireReport{Vats: make([]wireVat, len(r.Vats))}
+	w := wireReport{Horizon: r.Horizon, Vats: make([]wireVat, len(r.Vats))}
 	vats := map[string]*wireVat{}
 	for i, v := range r.Vats {
 		w.Vats[i] = wireVat{
@@ -83,7 +84,7 @@ func decodeReport(node string, data []byte) (Report, error) {
 	if !w.sound() {
 		return Report{}, errors.New("the report is inconsistent, or holds a number that is negative or not finite")
 	}
-	r := Report{Node: node, Vats: make([]VatReport, len(w.Vats)), Classes: make([]ClassReport, len(w.Classes))}
+	r := Report{Node: node, Horizon: w.Horizon, Vats: make([]VatReport, len(w.Vats)), Classes: make([]ClassReport, len(w.Classes))}
 	for i, name := range w.Classes {
 		r.Classes[i] = ClassReport{
 			Name: name, Value: w.Value[i], Incoming: w.Incoming[i],
@@ -111,7 +112,7 @@ func decodeReport(node string, data []byte) (Report, error) {
 func (w wireReport) sound() bool {
 	n := len(w.Classes)
 	ok := column(n, w.Value...) && column(n, w.Incoming...) && column(n, w.ReadLoad...) &&
-		column(n, w.Fallback...) && column(n, w.StoredBytes...)
+		column(n, w.Fallback...) && column(n, w.StoredBytes...) && column(1, w.Horizon)
 	for _, v := range w.Vats {
 		rows := len(v.RowClass)
 		ok = ok && v.Name != "" && len(v.Accepts) == n &&

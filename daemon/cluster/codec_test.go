@@ -16,7 +16,7 @@ import (
 
 func drawReport(t *rapid.T) Report {
 	amount, size := rapid.Float64Range(0, 1e15), rapid.Int64Range(0, 1<<60)
-	r := Report{Node: "a"}
+	r := Report{Node: "a", Horizon: rapid.Float64Range(1, 1e4).Draw(t, "horizon")}
 	for i := range rapid.IntRange(1, 5).Draw(t, "classes") {
 		r.Classes = append(r.Classes, ClassReport{
 			Name: fmt.Sprint("c", i), Value: amount.Draw(t, "value"), Incoming: amount.Draw(t, "incoming"),

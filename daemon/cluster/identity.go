@@ -15,7 +15,8 @@ type Identity struct {
 }
 
 // LoadIdentity reads ca.pem, <node>.pem and <node>-key.pem from dir, and checks
-// that peers will accept them. ca.pem may hold several CAs, to change from one to another.
+// that peers will accept them until Expires, which may have passed.
+// ca.pem may hold several CAs, to change from one to another.
 func LoadIdentity(dir, node string) (*Identity, error) {
 	caPath, _ := certPaths(dir, caName)
 	certPath, keyPath := certPaths(dir, node)
@@ -36,6 +37,9 @@ func LoadIdentity(dir, node string) (*Identity, error) {
 	}
 	for _, use := range []x509.ExtKeyUsage{x509.ExtKeyUsageServerAuth, x509.ExtKeyUsageClientAuth} {
 		options := x509.VerifyOptions{DNSName: node, Roots: cas, Intermediates: chain, KeyUsages: []x509.ExtKeyUsage{use}}
+		if time.Now().After(pair.Leaf.NotAfter) {
+			options.CurrentTime = pair.Leaf.NotAfter
+		}
 		if _, err := pair.Leaf.Verify(options); err != nil {
 			return nil, fmt.Errorf("peers would refuse %s: %w; %s", certPath, err, remedy)
 		}

@@ -52,16 +52,16 @@ func TestLocalSchedule(t *testing.T) {
 func TestMerge(t *testing.T) {
 	reports := []Report{{
 		Node: "a",
-		Vats: []VatReport{{Name: "x", Capacity: 100, WriteLimit: 2, Stored: []Stored{{"video", 30, 10}, {"gone", 5, 7}}}},
+		Vats: []VatReport{{Name: "x", Capacity: 1000, WriteLimit: 2, Stored: []Stored{{"video", 30, 10}, {"gone", 5, 7}}}},
 		Classes: []ClassReport{
 			{Name: "video", Value: 80, Incoming: 5, ReadLoad: 1, StoredBytes: 10, FallbackReadRate: 9, Vats: []string{"x", "closed"}},
 			{Name: "logs", Value: 10, FallbackReadRate: 0.25, Vats: []string{"x"}},
 		},
 	}, {
-		Node: "b",
+		Node: "b", Horizon: 30,
 		Vats: []VatReport{{Name: "x", Capacity: 999, Stored: []Stored{{"video", 1, 999}}}, {Name: "y", Capacity: 50}},
 		Classes: []ClassReport{
-			{Name: "video", Value: 70, Incoming: 6, ReadLoad: 19, StoredBytes: 30, Vats: []string{"x", "y"}},
+			{Name: "video", Value: 70, Incoming: 3, ReadLoad: 19, StoredBytes: 30, Vats: []string{"x", "y"}},
 		},
 	}}
 	bound := 0.1
@@ -71,7 +71,7 @@ func TestMerge(t *testing.T) {
 	got := merge(reports, Settings{Alpha: 0.9, Epoch: time.Minute, MaxShareChange: &bound}, last)
 	want := placement.State{
 		Alpha: 0.9,
-		Vats:  []placement.Vat{{Name: "x", Capacity: 100, Undeletable: 7, WriteLimit: 120}, {Name: "y", Capacity: 50}},
+		Vats:  []placement.Vat{{Name: "x", Capacity: 1000, Undeletable: 7, WriteLimit: 120}, {Name: "y", Capacity: 50}},
 		Classes: []placement.Class{
 			{Name: "logs", Value: 10, ReadRate: 0.25, Vats: []string{"x"}},
 			{Name: "video", Value: 80, Incoming: 11, ReadRate: 0.5, Vats: []string{"x", "y"}},

@@ -27,6 +27,8 @@ type Vat struct {
 	Labels []string `json:"labels,omitempty"`
 	// Mount is where other nodes see Path, if they do.
 	Mount string `json:"mount,omitempty"`
+	// Capacity is in bytes, and may be rounded up.
+	Capacity int64 `json:"capacity,omitempty"`
 }
 
 // Members is the cluster at one moment. It is shared: do not change it.

@@ -1,6 +1,7 @@
 package cluster
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"maps"
@@ -16,7 +17,44 @@ type Report struct {
 	Node    string
 	Vats    []VatReport // the open vats only
 	Classes []ClassReport
+	// Horizon is the seconds that the classes' Incoming covers; 0 is a whole epoch.
+	Horizon float64
 }
+
+// Turnover is the part of the room that may be written under one plan. When that
+// much has arrived the epoch ends early, as the waterlines have moved on.
+const Turnover = 0.1
+
+// Horizon is how many seconds a plan is expected to be in force, when rate bytes
+// a second go into vats that hold capacity.
+func Horizon(rate float64, capacity int64, epoch time.Duration) float64 {
+	if rate == 0 || capacity == 0 {
+		return epoch.Seconds()
+	}
+	// Early epochs come at most once a second. Past half of the room, the LP would
+	// weigh new data only against itself.
+	toFill := float64(capacity) / rate
+	return min(epoch.Seconds(), max(Turnover*toFill, replanPause.Seconds()), toFill/2)
+}
+
+// commonHorizon is the one that a single node with all the vats and writers would have.
+func commonHorizon(reports []Report, epoch time.Duration) float64 {
+	if len(reports) == 1 {
+		return reports[0].seconds(epoch)
+	}
+	rate, capacity := 0.0, int64(0)
+	for _, r := range reports {
+		for _, c := range r.Classes {
+			rate += c.Incoming / r.seconds(epoch)
+		}
+		for _, v := range r.Vats {
+			capacity += v.Capacity
+		}
+	}
+	return Horizon(rate, capacity, epoch)
+}
+
+func (r Report) seconds(epoch time.Duration) float64 { return cmp.Or(r.Horizon, epoch.Seconds()) }
 
 // VatReport describes one open vat.
 type VatReport struct {
@@ -39,8 +77,8 @@ type Stored struct {
 type ClassReport struct {
 	Name  string
 	Value float64 // of a new byte
-	// Incoming is the bytes expected to arrive through this node in the next
-	// epoch. Each byte must be counted by one node only.
+	// Incoming is the bytes expected to arrive through this node within the
+	// Horizon. Each byte must be counted by one node only.
 	Incoming float64
 	// ReadLoad is the load on the class's StoredBytes on this node. Summed over
 	// the nodes, their ratio is the class's read rate.
@@ -67,7 +105,7 @@ func merge(reports []Report, s Settings, last *Plan) placement.State {
 	state := placement.State{Alpha: s.Alpha, Movement: s.Movement}
 	owner := map[string]int{} // by vat, the index of its report
 	totals := map[string]*classTotal{}
-	rows := 0
+	rows, horizon := 0, commonHorizon(reports, s.Epoch)
 	for i, r := range reports {
 		for _, v := range r.Vats {
 			if _, taken := owner[v.Name]; !taken {
@@ -81,7 +119,7 @@ func merge(reports []Report, s Settings, last *Plan) placement.State {
 				t = &classTotal{class: placement.Class{Name: c.Name, Value: c.Value, Vats: []string{}}, fallback: c.FallbackReadRate}
 				totals[c.Name] = t
 			}
-			t.class.Incoming += c.Incoming
+			t.class.Incoming += c.Incoming * (horizon / r.seconds(s.Epoch))
 			t.readLoad += c.ReadLoad
 			t.stored += float64(c.StoredBytes)
 			for _, vat := range c.Vats {
@@ -107,7 +145,7 @@ func merge(reports []Report, s Settings, last *Plan) placement.State {
 			}
 			vat := placement.Vat{
 				Name: v.Name, Capacity: float64(v.Capacity), Undeletable: float64(v.Undeletable),
-				ReadLimit: v.ReadLimit, WriteLimit: v.WriteLimit * s.Epoch.Seconds(),
+				ReadLimit: v.ReadLimit, WriteLimit: v.WriteLimit * horizon,
 			}
 			for _, row := range v.Stored {
 				if totals[row.Class] == nil { // what is of no class is never deleted

@@ -113,6 +113,7 @@ type Cluster struct {
 	Certs            string
 	Prefix           string
 	LeaseTTL         time.Duration
+	Compact          bool // the leader compacts etcd's history
 	EtcdCA           string
 	EtcdCert         string
 	EtcdKey          string

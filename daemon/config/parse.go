@@ -58,6 +58,7 @@ type clusterSection struct {
 	Certs            string   `toml:"certs"`
 	Prefix           string   `toml:"prefix"`
 	LeaseTTL         scalar   `toml:"lease_ttl"`
+	Compact          *bool    `toml:"compact"`
 	EtcdCA           string   `toml:"etcd_ca"`
 	EtcdCert         string   `toml:"etcd_cert"`
 	EtcdKey          string   `toml:"etcd_key"`
@@ -141,6 +142,7 @@ func (d *document) cluster(s clusterSection) *Cluster {
 		Certs:            d.path("cluster.certs", cmp.Or(s.Certs, "/etc/vatd/certs")),
 		Prefix:           cmp.Or(s.Prefix, "/vatd"),
 		LeaseTTL:         d.duration("cluster.lease_ttl", s.LeaseTTL, 10*time.Second, time.Second),
+		Compact:          s.Compact == nil || *s.Compact,
 		EtcdCA:           d.path("cluster.etcd_ca", s.EtcdCA),
 		EtcdCert:         d.path("cluster.etcd_cert", s.EtcdCert),
 		EtcdKey:          d.path("cluster.etcd_key", s.EtcdKey),

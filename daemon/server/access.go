@@ -54,6 +54,13 @@ var access = map[string]Role{
 	"/v1/history":    Admin,
 	"/v1/calibrate":  Admin,
 	"/v1/usage":      Admin,
+	"/v1/forget":     Admin,
+
+	// Only other nodes can reach these, for themselves or for a caller of theirs.
+	"/v1/peer/put":     Writer,
+	"/v1/peer/reserve": Writer,
+	"/v1/peer/find":    Admin,
+	"/v1/peer/stream":  Admin,
 }
 
 // A Caller is the process at the other end, as the kernel describes it.

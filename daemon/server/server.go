@@ -11,6 +11,7 @@ import (
 	"net"
 	"net/http"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/vatd-project/vatd/daemon/api"
@@ -28,6 +29,7 @@ const (
 // A Server serves routes to callers. Add the routes before Serve.
 type Server struct {
 	http   http.Server
+	peers  http.Server
 	routes map[string]http.HandlerFunc
 	roleOf func(Caller) Role
 	drain  drain
@@ -60,9 +62,15 @@ func (s *Server) Serve(socket net.Listener) error {
 // Shutdown lets the calls in flight finish until ctx ends, and then cuts them off.
 func (s *Server) Shutdown(ctx context.Context) {
 	s.drain.run(ctx)
-	if s.http.Shutdown(ctx) != nil {
-		_ = s.http.Close() // the listener is closed already
+	var stopping sync.WaitGroup
+	for _, server := range []*http.Server{&s.http, &s.peers} {
+		stopping.Go(func() {
+			if server.Shutdown(ctx) != nil {
+				_ = server.Close() // the listener is closed already
+			}
+		})
 	}
+	stopping.Wait()
 }
 
 // Handle adds a route whose handler writes its own answer.
@@ -87,7 +95,7 @@ func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	}
 	caller, identified := CallerOf(r.Context())
 	switch handler := s.routes[route]; {
-	case handler == nil:
+	case handler == nil, strings.HasPrefix(route, peerRoutes) && !FromPeer(r.Context()):
 		WriteError(w, api.Errorf(api.CodeNotFound, "there is no route %.100q", route))
 	case access[route] > Anyone && (!identified || s.roleOf(caller) < access[route]):
 		group := map[Role]string{Writer: "writer_group or admin_group", Admin: "admin_group"}[access[route]]

@@ -1,0 +1,176 @@
+// Package peer calls other nodes: the routes of package server, over mutual TLS,
+// on behalf of whoever called this node. It touches the network and reads the
+// user and group files; it knows nothing of vats.
+package peer
+
+import (
+	"bytes"
+	"context"
+	"crypto/tls"
+	"encoding/json"
+	"errors"
+	"io"
+	"net"
+	"net/http"
+	"net/url"
+	"time"
+
+	"github.com/vatd-project/vatd/daemon/api"
+	"github.com/vatd-project/vatd/daemon/server"
+)
+
+// A Client calls one node. A call takes as long as it needs while the node
+// answers pings; when it does not, calls end with api.CodeUnavailable.
+type Client struct {
+	Node, Address string
+
+	transport *http.Transport
+	pulse     *pulse
+}
+
+// New returns a client that connects when first used. credentials is asked for each connection.
+func New(node, address string, credentials func() *tls.Config) *Client {
+	c := &Client{Node: node, Address: address, transport: &http.Transport{
+		DialTLSContext: func(ctx context.Context, network, _ string) (net.Conn, error) {
+			ctx, cancel := context.WithTimeout(ctx, pingWait)
+			defer cancel()
+			return (&tls.Dialer{Config: credentials()}).DialContext(ctx, network, address)
+		},
+		MaxIdleConnsPerHost: 16, IdleConnTimeout: time.Minute,
+		ExpectContinueTimeout: time.Hour, DisableCompression: true,
+		ReadBufferSize: 32 << 10, WriteBufferSize: 32 << 10,
+	}}
+	c.pulse = newPulse(c.ping)
+	return c
+}
+
+// Close ends the calls in flight, and the client.
+func (c *Client) Close() {
+	c.pulse.stop()
+	c.Reconnect()
+}
+
+// Reconnect drops the idle connections, so that new credentials come into use.
+func (c *Client) Reconnect() { c.transport.CloseIdleConnections() }
+
+// Down says, from memory, why the node could not be reached when last tried; nil if it could.
+func (c *Client) Down() error {
+	if err := c.pulse.trouble(); err != nil {
+		return c.unreachable(err)
+	}
+	return nil
+}
+
+func (c *Client) unreachable(cause error) error {
+	if failed, ok := errors.AsType[*net.OpError](cause); ok {
+		cause = failed.Err
+	}
+	return api.Errorf(api.CodeUnavailable, "node %s at %s is unreachable: %v", c.Node, c.Address, cause)
+}
+
+func (c *Client) ping(ctx context.Context) error {
+	req, err := NewRequest(ctx, http.MethodGet, "/v1/ping", nil, nil)
+	if err != nil {
+		return err
+	}
+	resp, err := c.transport.RoundTrip(req)
+	if err != nil {
+		c.Reconnect() // the idle ones are likely to be dead too
+		return err
+	}
+	defer resp.Body.Close()
+	_, err = io.Copy(io.Discard, resp.Body)
+	return err
+}
+
+// NewRequest prepares a request for Do. If ctx is that of a call to this node,
+// the other node applies its rules to that caller; if not, the call is the daemon's own.
+func NewRequest(ctx context.Context, method, route string, query url.Values, body io.Reader) (*http.Request, error) {
+	target := url.URL{Scheme: "https", Host: "vatd", Path: route, RawQuery: query.Encode()}
+	req, err := http.NewRequestWithContext(ctx, method, target.String(), body)
+	if caller, known := server.CallerOf(ctx); err == nil && known {
+		req.Header.Set(callerHeader, system.describe(caller))
+	}
+	return req, err
+}
+
+// Do returns a 2xx answer, whose body the caller closes, or else an *api.Error
+// or the error of the request's context.
+func (c *Client) Do(req *http.Request) (*http.Response, error) {
+	ctx, end, err := c.pulse.begin(req.Context())
+	if err != nil {
+		return nil, c.unreachable(err)
+	}
+	explain := func(err error) error {
+		if req.Context().Err() != nil {
+			return req.Context().Err()
+		} else if ctx.Err() != nil {
+			return c.unreachable(context.Cause(ctx))
+		}
+		c.pulse.failed(err)
+		return c.unreachable(err)
+	}
+	resp, err := c.transport.RoundTrip(req.WithContext(ctx))
+	if err != nil {
+		defer end()
+		return nil, explain(err)
+	}
+	c.pulse.answered()
+	resp.Body = answerBody{resp.Body, explain, end}
+	if resp.StatusCode/100 == 2 {
+		return resp, nil
+	}
+	defer resp.Body.Close()
+	var refusal api.Error
+	if text, err := io.ReadAll(io.LimitReader(resp.Body, 1<<20)); err != nil {
+		return nil, err
+	} else if json.Unmarshal(text, &refusal) != nil || refusal.Code == "" {
+		refusal = api.Error{Code: api.CodeFailed, Message: resp.Status}
+	}
+	return nil, api.Errorf(refusal.Code, "on node %s: %s", c.Node, refusal.Message)
+}
+
+// answerBody keeps a call under the pulse's watch until its answer is read.
+type answerBody struct {
+	io.ReadCloser
+	explain func(error) error
+	end     func()
+}
+
+func (b answerBody) Read(p []byte) (int, error) {
+	n, err := b.ReadCloser.Read(p)
+	if err != nil && !errors.Is(err, io.EOF) {
+		err = b.explain(err)
+	}
+	return n, err
+}
+
+func (b answerBody) Close() error {
+	defer b.end()
+	return b.ReadCloser.Close()
+}
+
+// Call posts JSON to a route, and decodes the answer.
+func Call[Out, In any](ctx context.Context, c *Client, route string, in In) (out Out, err error) {
+	body, err := json.Marshal(in)
+	if err != nil {
+		return out, err
+	}
+	req, err := NewRequest(ctx, http.MethodPost, route, nil, bytes.NewReader(body))
+	if err != nil {
+		return out, err
+	}
+	return decode[Out](c.Do(req))
+}
+
+func decode[Out any](resp *http.Response, failed error) (out Out, err error) {
+	if failed != nil {
+		return out, failed
+	}
+	defer resp.Body.Close()
+	text, err := io.ReadAll(resp.Body)
+	if err == nil {
+		err = json.Unmarshal(text, &out)
+	}
+	return out, err
+}
