@@ -58,25 +58,30 @@ func (c *sizeCost) run(b *testing.B, name string, args ...string) {
 // file. The targets are 3 × awk for a million objects and 1.5 × for ten million.
 func BenchmarkSize(b *testing.B) {
 	const devices = "../../docs/examples/devices-exaplan.toml"
-	peer := "awk"
-	if _, err := exec.LookPath("mawk"); err == nil {
-		peer = "mawk" // Debian's default, and three times as fast as gawk
-	}
+	_, noMawk := exec.LookPath("mawk") // the fastest awk, where awk is another
 	for _, rows := range []int{1_000_000, 10_000_000} {
 		b.Run(fmt.Sprint(rows), func(b *testing.B) {
 			path := writeSizeTable(b, rows)
+			sum := []string{"-F,", "{ sum += $2 } END { print sum }", path}
 			for _, mode := range [][]string{{"cheapest"}, {"budget", "--budget", fmt.Sprint(rows / 2)}} {
 				b.Run(mode[0], func(b *testing.B) {
-					var awk, size sizeCost
+					var awk, mawk, size sizeCost
 					for b.Loop() {
 						for range 2 {
-							awk.run(b, peer, "-F,", "{ sum += $2 } END { print sum }", path)
+							awk.run(b, "awk", sum...)
 							size.run(b, "vatctl", append([]string{"size", "--objects", path, "--devices", devices}, mode[1:]...)...)
+							if noMawk == nil {
+								mawk.run(b, "mawk", sum...)
+							}
 						}
 					}
 					b.ReportMetric(float64(size.wall.Nanoseconds()), "ns/op")
 					b.ReportMetric(size.wall.Seconds()/awk.wall.Seconds(), "x-awk")
 					b.ReportMetric(size.cpu.Seconds()/awk.cpu.Seconds(), "x-awk-cpu")
+					if noMawk == nil {
+						b.ReportMetric(size.wall.Seconds()/mawk.wall.Seconds(), "x-mawk")
+						b.ReportMetric(size.cpu.Seconds()/mawk.cpu.Seconds(), "x-mawk-cpu")
+					}
 					b.ReportMetric(float64(size.peakKiB)/1024, "peak-MiB")
 				})
 			}

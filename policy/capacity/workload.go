@@ -18,7 +18,7 @@ const (
 	maxCount   = 1e12 // devices of one type; far below where a float64 skips whole numbers
 	maxFigure  = 1e18 // of a size, a rate or a price
 
-	openCells = 8192    // the grid gets coarser when this many of its cells are in use
+	openCells = 4096    // the grid gets coarser when this many of its cells are in use
 	grain     = 1024    // a group of several objects is at most 1/grain of the table so far
 	maxGroups = 1 << 16 // from here on a group grows without limit
 )
@@ -128,7 +128,7 @@ type Workload struct {
 // where a Go map would take a sixth of the whole run.
 type cellIndex struct {
 	used  int
-	slots [1 << 14]cellSlot
+	slots [4 * openCells]cellSlot
 }
 
 type cellSlot struct {
@@ -189,7 +189,7 @@ func (w *Workload) Add(o Object) (int, error) {
 		return int(slot.value), nil
 	}
 	if w.open.used >= openCells {
-		w.level, *w.open = min(w.level+2, coarsestLevel), cellIndex{}
+		w.level, *w.open = min(w.level+1, coarsestLevel), cellIndex{}
 	} else if !slot.used || w.small(&demand{}, &g.demand) {
 		w.open.set(slot, cell, len(w.groups))
 	}
