@@ -76,7 +76,9 @@ func (n *Node) targets(s *setup, w write) []target {
 		if !st.Open {
 			t.rank = rankClosed
 		} else if n.endangers(s, w, t.name) {
-			t.rank = rankPromised
+			if t.rank = rankPromised; shares != nil { // where every disk is spoken for, the plan still counts
+				t.weight = shares[t.name] + 1e-6
+			}
 		} else if k.Silent() > sluggish || st.Room+st.HeadroomBytes < 0 {
 			t.rank = rankBusy
 		} else if share := shares[t.name]; share > 0 {
