@@ -141,3 +141,21 @@ func (k *Keeper) Retract(ctx context.Context, copies []Traveller) error {
 	})
 	return err
 }
+
+// Present reports which names still lead to their files. Since it runs on the
+// keeper's goroutine, no earlier call can change the answer afterwards.
+func (k *Keeper) Present(ctx context.Context, files []Traveller) (map[string]bool, error) {
+	return once(ctx, k, asItIs, func(v *vat.Vat) (map[string]bool, error) {
+		present := map[string]bool{}
+		for _, t := range files {
+			for _, name := range t.Names {
+				info, err := v.Stat(name.Path)
+				if err != nil && !errors.Is(err, fs.ErrNotExist) {
+					return nil, err
+				}
+				present[name.Path] = err == nil && info.Inode == t.Inode && info.Born == t.Born
+			}
+		}
+		return present, v.Verify(k.name)
+	})
+}

@@ -1,0 +1,252 @@
+package transfer
+
+import (
+	"context"
+	"crypto/rand"
+	"encoding/json"
+	"errors"
+	"io"
+	"os"
+	"slices"
+	"time"
+
+	"github.com/vatd-project/vatd/daemon/api"
+	"github.com/vatd-project/vatd/daemon/internal/keeper"
+	"github.com/vatd-project/vatd/store"
+	"github.com/vatd-project/vatd/vat"
+)
+
+const (
+	// clockGrain is longer than a tick of the clock that dates files. A file
+	// is read only after that, so that any later write changes its date.
+	clockGrain = 20 * time.Millisecond
+	// callWait bounds every call but Fill.
+	callWait = 2 * time.Minute
+	lockWait = 100 * time.Millisecond
+)
+
+// A Sender moves files from one vat to one other.
+type Sender struct {
+	Host
+	Source   *keeper.Keeper
+	Peer     Peer
+	To       string
+	Kind     api.MoveKind
+	NoDelete bool
+	Reason   string // for the decision log
+	Pace     *Pace
+	Journal  Journal
+	Now      func() time.Time
+	// Value is the most that may be deleted to make room for a file.
+	Value func(keeper.Traveller) float64
+	// Sent is told of bytes as they are copied.
+	Sent func(bytes int64)
+}
+
+// An Outcome is what became of one file. With neither field set, it is yet to be tried.
+type Outcome struct {
+	Moved bool
+	Stays *api.Error
+}
+
+type sending struct {
+	keeper.Traveller
+	*Outcome
+	file *os.File
+	copy *Identity
+}
+
+func (f *sending) stay(err error) {
+	if err != nil && f.Stays == nil {
+		f.Stays = reason(err)
+	}
+}
+
+// Send moves up to MaxFiles files, and returns an outcome for each. After an
+// error an Intent may be left in the journal, for Recover.
+func (s *Sender) Send(ctx context.Context, files []keeper.Traveller) ([]Outcome, error) {
+	outcomes := make([]Outcome, len(files))
+	v, err := s.Source.Open()
+	if err != nil {
+		return outcomes, err
+	}
+	defer v.Close()
+	offer := Offer{Batch: Batch{s.Source.Name(), s.To, rand.Text()}, Kind: s.Kind, NoDelete: s.NoDelete, Rate: s.Pace.Rate() * 2}
+	var batch []*sending
+	buf, described := make([]byte, maxFrame), 0
+	for i, t := range files {
+		f := &sending{Traveller: t, Outcome: &outcomes[i]}
+		parcel, err := s.describe(v, f, buf)
+		if f.file != nil {
+			defer f.file.Close()
+		}
+		text, _ := json.Marshal(parcel) // it has no value that JSON lacks
+		if f.stay(err); err == nil && len(text) > maxDescription {
+			f.stay(errors.New("it has too many hard links or extended attributes"))
+		} else if err == nil && described+len(text) <= maxDescription {
+			batch, offer.Parcels, described = append(batch, f), append(offer.Parcels, parcel), described+len(text)
+		}
+	}
+	if len(batch) == 0 {
+		return outcomes, nil
+	}
+	if err = s.copy(ctx, offer, batch, buf); err == nil && slices.ContainsFunc(batch, func(f *sending) bool { return f.Stays == nil }) {
+		// From here on a cancellation waits, so as not to leave two copies for later.
+		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), callWait)
+		defer cancel()
+		return outcomes, s.commit(ctx, offer.Batch, batch)
+	}
+	tidy, cancel := context.WithTimeout(context.WithoutCancel(ctx), 2*time.Second)
+	defer cancel()
+	_, _ = s.Peer.Settle(tidy, Settlement{Batch: offer.Batch}) // or else the drafts time out
+	return outcomes, err
+}
+
+// describe opens a file, and makes its parcel.
+func (s *Sender) describe(v *vat.Vat, f *sending, buf []byte) (p Parcel, err error) {
+	if f.Err != nil {
+		return p, f.Err
+	}
+	time.Sleep(min(clockGrain-time.Since(time.Unix(0, f.Changed)), clockGrain))
+	p = Parcel{Names: wireNames(f.Names, true), Size: f.Size, Bytes: f.Bytes, Value: s.Value(f.Traveller), Written: f.Written}
+	if f.file, err = v.OpenFile(f.Names[0].Path); err != nil {
+		return p, err
+	}
+	// Should this be another file by now, the original has changed, and will stay.
+	if p.Metadata, err = readMetadata(f.file, buf); err != nil {
+		return p, err
+	}
+	seen := map[string]bool{"": true}
+	for _, name := range f.Names {
+		first := len(p.Dirs)
+		for dir, _ := vat.Split(name.Path); !seen[dir]; dir, _ = vat.Split(dir) {
+			owner, err := v.OwnerOf(dir)
+			if err != nil {
+				return p, err
+			}
+			p.Dirs, seen[dir] = slices.Insert(p.Dirs, first, Dir{api.Path(dir), owner.UID, owner.GID, owner.Mode}), true
+		}
+	}
+	return p, nil
+}
+
+// judge takes in the receiver's answer.
+func judge(batch []*sending, answer Verdicts, err error) error {
+	if err == nil && len(answer.Verdicts) != len(batch) {
+		err = errors.New("the receiver's answer does not match the batch")
+	}
+	for i := 0; i < len(batch) && err == nil; i++ {
+		if v := answer.Verdicts[i]; v.Refusal != nil {
+			batch[i].stay(v.Refusal)
+		} else if batch[i].copy == nil {
+			batch[i].copy = v.Copy
+		}
+	}
+	return err
+}
+
+// copy makes verified drafts.
+func (s *Sender) copy(ctx context.Context, offer Offer, batch []*sending, buf []byte) error {
+	call, cancel := context.WithTimeout(ctx, callWait)
+	defer cancel()
+	answer, err := s.Peer.Offer(call, offer)
+	if err := judge(batch, answer, err); err != nil {
+		return err
+	}
+	accepted := slices.DeleteFunc(slices.Clone(batch), func(f *sending) bool { return f.Stays != nil })
+	if len(accepted) == 0 {
+		return nil
+	}
+	ctx, stop := context.WithCancel(ctx)
+	data, pipe := io.Pipe()
+	written := make(chan struct{})
+	go func() {
+		defer close(written)
+		var err, unreadable error
+		for i := 0; i < len(accepted) && err == nil; i++ {
+			unreadable, err = writeFile(ctx, pipe, accepted[i].file, accepted[i].Size, s.Pace, buf, s.Sent)
+			accepted[i].stay(unreadable)
+			s.Step("sending")
+		}
+		pipe.CloseWithError(err)
+	}()
+	answer, err = s.Peer.Fill(ctx, offer.Batch, data)
+	stop()
+	data.CloseWithError(context.Canceled)
+	<-written
+	return judge(batch, answer, err)
+}
+
+// commit publishes the drafts and unlinks the originals.
+func (s *Sender) commit(ctx context.Context, b Batch, batch []*sending) error {
+	intent := Intent{Batch: b, Time: s.Now().UTC(), Reason: s.Reason}
+	wanted := make([]bool, len(batch))
+	for i, f := range batch {
+		for _, name := range f.Names {
+			if f.Stays != nil {
+				break
+			}
+			wait, cancel := context.WithTimeout(ctx, lockWait)
+			unlock, err := s.LockName(wait, name.Path)
+			if cancel(); err != nil {
+				f.stay(vat.ErrBusy)
+			} else {
+				defer unlock()
+			}
+		}
+		if wanted[i] = f.Stays == nil && f.copy != nil; wanted[i] {
+			intent.Files = append(intent.Files, Pair{identify(f.Traveller), *f.copy})
+		} else {
+			f.stay(errors.New("the receiver has made no copy"))
+		}
+	}
+	s.Step("copied")
+	if err := s.Journal.Record(intent); err != nil {
+		return err
+	}
+	s.Step("intended")
+	answer, err := s.Peer.Publish(ctx, Publication{b, wanted})
+	if err := judge(batch, answer, err); err != nil {
+		return err
+	}
+	s.Step("confirmed")
+	departure := keeper.Departure{Record: intent.record(), Unlinked: func() { s.Step("unlinked") }}
+	for _, f := range batch {
+		if f.Stays == nil {
+			departure.Travellers = append(departure.Travellers, f.Traveller)
+		}
+	}
+	stays, err := s.Source.Depart(ctx, departure)
+	if err != nil {
+		return err
+	}
+	s.Step("departed")
+	intent.Files = nil
+	for i, f := range batch {
+		if !wanted[i] {
+			continue
+		}
+		surplus := *f.copy
+		if f.Stays == nil {
+			surplus.Names = slices.DeleteFunc(slices.Clone(surplus.Names), func(n Name) bool { return stays[string(n.Path)] == nil })
+		}
+		if f.Moved = len(surplus.Names) == 0; !f.Moved {
+			f.stay(stays[string(surplus.Names[0].Path)])
+			intent.Retract = append(intent.Retract, surplus)
+		}
+	}
+	if len(intent.Retract) > 0 {
+		// Recover could not tell an original that its owner has deleted or replaced from one that was moved.
+		if err := s.Journal.Record(intent); err != nil {
+			return err
+		}
+		if _, err := s.Peer.Settle(ctx, Settlement{Batch: b, Retract: intent.Retract}); err != nil {
+			return err
+		}
+	}
+	return s.Journal.Drop(intent)
+}
+
+func (i Intent) record() store.Decision {
+	return store.Decision{Time: i.Time.UnixNano(), Action: string(api.ActionMoved), Reason: i.Reason}
+}
