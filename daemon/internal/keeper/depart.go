@@ -23,7 +23,8 @@ var (
 
 // A Name is one of a file's names, and how it is treated.
 type Name struct {
-	Path, Class string
+	Path string
+	store.Label
 	// Pins are those on the name and on the directories above it, nearest first.
 	Pins []vat.Pin
 }
@@ -38,7 +39,7 @@ type Traveller struct {
 }
 
 func (k *Keeper) nameOf(path string) Name {
-	n := Name{Path: path, Class: k.label(path).Class}
+	n := Name{Path: path, Label: k.label(path)}
 	for ; path != "" && len(k.pins.byPath) > 0; path, _ = vat.Split(path) {
 		if pin, found := k.pins.byPath[path]; found {
 			n.Pins = append(n.Pins, pin)

@@ -14,18 +14,21 @@ const (
 	minChunk = 4096
 	// slowest is the rate below which a move is not worth admitting.
 	slowest = 32 << 10
-	// review is how often a pace looks at the load again.
-	review = time.Second
+	// reviewEvery is how often a pace looks at the load again.
+	reviewEvery = time.Second
 )
+
+// ErrNotAdmitted means that a move has to wait for the streams on one of its vats.
+var ErrNotAdmitted = api.Errorf(api.CodeRefused, "it is not admitted, since it would break a stream's bound")
 
 // A Gate is a move's standing on one vat.
 type Gate interface {
-	// Admit makes the move a stream of that many bytes a second. If it cannot, the last rate stands.
-	Admit(rate float64) error
+	// Admit makes the move a stream of that many bytes a second. It returns how many break no promise.
+	Admit(rate float64) (granted float64)
 	// Utilisation is how busy the vat is with everything but moves, from 0 to 1.
 	Utilisation() float64
-	// Read tells of bytes that the move has read, so that they do not count as load.
-	Read(bytes int64)
+	// Own keeps the move's reads of a path from counting as load, until done is called.
+	Own(path string) (done func())
 	Close()
 }
 
@@ -38,27 +41,26 @@ type Pace struct {
 	reviewed time.Time
 }
 
-// NewPace admits a move through gate, at the planned speed or else at the highest
-// half, quarter and so on of it. The move slows down while the vat is busier than
+// NewPace admits a move through gate, at as much of the planned speed
+// as it grants. The move slows down while the vat is busier than
 // expected. Close the gate afterwards, also on an error.
 func NewPace(gate Gate, expected float64, planned func() float64) (*Pace, error) {
 	p := &Pace{gate: gate, planned: planned, expected: expected, limiter: rate.NewLimiter(slowest, minChunk)}
-	return p, p.review()
+	return p, p.Review()
 }
 
-func (p *Pace) review() error {
+// Review asks the gate again, and returns ErrNotAdmitted if the move should pause.
+func (p *Pace) Review() error {
 	p.reviewed = time.Now()
 	speed := max(p.planned()*min(migration.Speed(p.gate.Utilisation(), 1)/migration.Speed(p.expected, 1), 1), 1)
-	for ; ; speed /= 2 {
-		err := p.gate.Admit(speed)
-		if err == nil {
-			p.limiter.SetLimit(rate.Limit(speed))
-			p.limiter.SetBurst(max(int(speed/4), minChunk)) // enough to make up for a pause to sync
-			return nil
-		} else if speed <= slowest {
-			return api.Errorf(api.CodeRefused, "the move is not admitted: %v", err)
-		}
+	granted := p.gate.Admit(speed)
+	// A file that is half copied cannot wait for long, so it creeps on.
+	p.limiter.SetLimit(rate.Limit(max(granted, min(speed, slowest))))
+	p.limiter.SetBurst(max(int(granted/4), minChunk)) // enough to make up for a pause to sync
+	if granted < min(speed, slowest)/2 {
+		return ErrNotAdmitted
 	}
+	return nil
 }
 
 // Rate is the speed allowed now.
@@ -69,8 +71,8 @@ func (p *Pace) chunk() int64 { return int64(min(p.limiter.Burst(), maxFrame) &^ 
 
 func (p *Pace) wait(ctx context.Context, bytes int64) error {
 	for bytes > 0 {
-		if time.Since(p.reviewed) > review {
-			_ = p.review() // it stays admitted at the rate that it has
+		if time.Since(p.reviewed) > reviewEvery {
+			_ = p.Review() // the next batch asks again
 		}
 		n := min(bytes, p.chunk())
 		if err := p.limiter.WaitN(ctx, int(n)); err != nil {

@@ -13,6 +13,7 @@ import (
 	"github.com/vatd-project/vatd/daemon/api"
 	"github.com/vatd-project/vatd/daemon/config"
 	"github.com/vatd-project/vatd/daemon/internal/keeper"
+	"github.com/vatd-project/vatd/policy/migration"
 	"github.com/vatd-project/vatd/policy/retention"
 	"github.com/vatd-project/vatd/vat"
 )
@@ -82,10 +83,10 @@ func (s *staging) verdicts() (out Verdicts) {
 	for _, d := range s.drafts {
 		var v Verdict
 		if diskFault(d.err) {
-			s.keeper.Avoid(reason(d.err).Message)
+			s.keeper.Avoid(Reason(d.err).Message)
 		}
 		if d.err != nil {
-			v.Refusal = reason(d.err)
+			v.Refusal = Reason(d.err)
 			if v.Refusal.Code == api.CodeRefused && !s.keeper.Status().Open {
 				v.Refusal = api.Errorf(api.CodeUnavailable, "%v", d.err)
 			}
@@ -184,9 +185,12 @@ func (r *Receiver) Offer(ctx context.Context, o Offer) (Verdicts, error) {
 	s.mu.Unlock()
 	r.swap(o.Batch, s)
 	return r.during(ctx, o.Batch, false, func(ctx context.Context, s *staging) (err error) {
-		planned := func() float64 { return min(o.Rate, r.Config().Migration.MaxRate) }
+		// The sender sets the speed, and may raise it. This end only caps it by its own load.
 		gate := r.Gate(o.To, "from "+o.From)
-		if s.pace, err = NewPace(gate, gate.Utilisation()/2, planned); err != nil {
+		limit := func() float64 {
+			return min(2*o.Rate, migration.Speed(gate.Utilisation(), r.Config().Migration.MaxRate))
+		}
+		if s.pace, err = NewPace(gate, 1, limit); err != nil {
 			return err
 		}
 		if s.vat, err = k.Open(); err != nil {

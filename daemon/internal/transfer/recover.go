@@ -14,6 +14,7 @@ import (
 // An Intent is a batch whose files may be on both vats. Its JSON is stored.
 type Intent struct {
 	Batch
+	Job    string    `json:"job"`
 	Time   time.Time `json:"time"`
 	Reason string    `json:"reason"`
 	Files  []Pair    `json:"files,omitempty"`

@@ -33,6 +33,7 @@ type Sender struct {
 	To       string
 	Kind     api.MoveKind
 	NoDelete bool
+	Job      string
 	Reason   string // for the decision log
 	Pace     *Pace
 	Journal  Journal
@@ -58,7 +59,7 @@ type sending struct {
 
 func (f *sending) stay(err error) {
 	if err != nil && f.Stays == nil {
-		f.Stays = reason(err)
+		f.Stays = Reason(err)
 	}
 }
 
@@ -71,13 +72,14 @@ func (s *Sender) Send(ctx context.Context, files []keeper.Traveller) ([]Outcome,
 		return outcomes, err
 	}
 	defer v.Close()
-	offer := Offer{Batch: Batch{s.Source.Name(), s.To, rand.Text()}, Kind: s.Kind, NoDelete: s.NoDelete, Rate: s.Pace.Rate() * 2}
+	offer := Offer{Batch: Batch{s.Source.Name(), s.To, rand.Text()}, Kind: s.Kind, NoDelete: s.NoDelete, Rate: s.Pace.Rate()}
 	var batch []*sending
 	buf, described := make([]byte, maxFrame), 0
 	for i, t := range files {
 		f := &sending{Traveller: t, Outcome: &outcomes[i]}
 		parcel, err := s.describe(v, f, buf)
 		if f.file != nil {
+			defer s.Pace.gate.Own(t.Names[0].Path)()
 			defer f.file.Close()
 		}
 		text, _ := json.Marshal(parcel) // it has no value that JSON lacks
@@ -179,7 +181,7 @@ func (s *Sender) copy(ctx context.Context, offer Offer, batch []*sending, buf []
 
 // commit publishes the drafts and unlinks the originals.
 func (s *Sender) commit(ctx context.Context, b Batch, batch []*sending) error {
-	intent := Intent{Batch: b, Time: s.Now().UTC(), Reason: s.Reason}
+	intent := Intent{Batch: b, Job: s.Job, Time: s.Now().UTC(), Reason: s.Reason}
 	wanted := make([]bool, len(batch))
 	for i, f := range batch {
 		for _, name := range f.Names {

@@ -46,7 +46,6 @@ func writeFile(ctx context.Context, w io.Writer, file *os.File, size int64, pace
 			}
 			break
 		}
-		pace.gate.Read(f.Length)
 		for _, part := range [][]byte{f.encode(), buf[:f.Length]} {
 			if _, err := io.MultiWriter(digest, w).Write(part); err != nil {
 				return nil, err
@@ -84,7 +83,7 @@ type proof struct {
 	unsynced bool
 }
 
-func (p *proof) catchUp(file *os.File, buf []byte, gate Gate) error {
+func (p *proof) catchUp(file *os.File, buf []byte) error {
 	if !p.unsynced {
 		return nil
 	}
@@ -97,7 +96,6 @@ func (p *proof) catchUp(file *os.File, buf []byte, gate Gate) error {
 		if _, err := file.ReadAt(buf[:f.Length], f.Offset); err != nil {
 			return err
 		}
-		gate.Read(f.Length)
 		p.digest.Write(f.encode())
 		p.digest.Write(buf[:f.Length])
 	}
@@ -116,7 +114,8 @@ func (s *staging) fill(ctx context.Context, data io.Reader, step func(string)) e
 	buf, unverified := make([]byte, maxFrame), int64(0)
 	verify := func() {
 		unverified = 0
-		s.each(func(d *draft) error { return d.proof.catchUp(d.File(), buf, s.pace.gate) })
+		defer s.pace.gate.Own("")()
+		s.each(func(d *draft) error { return d.proof.catchUp(d.File(), buf) })
 	}
 	for _, d := range s.drafts {
 		if d.Draft == nil { // it was refused, and is not in the stream

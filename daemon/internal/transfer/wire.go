@@ -24,6 +24,7 @@ import (
 
 	"github.com/vatd-project/vatd/daemon/api"
 	"github.com/vatd-project/vatd/daemon/internal/keeper"
+	"github.com/vatd-project/vatd/store"
 	"github.com/vatd-project/vatd/vat"
 )
 
@@ -147,7 +148,7 @@ func wireNames(names []keeper.Name, pins bool) (out []Name) {
 
 func keeperNames(names []Name) (out []keeper.Name) {
 	for _, n := range names {
-		name := keeper.Name{Path: string(n.Path), Class: n.Class}
+		name := keeper.Name{Path: string(n.Path), Label: store.Label{Class: n.Class}}
 		for _, p := range n.Pins {
 			name.Pins = append(name.Pins, vat.Pin{Path: string(p.Path), Hold: p.Hold, Class: p.Class})
 		}
@@ -182,8 +183,8 @@ func (id Identity) count(set map[string]bool) (n int) {
 	return n
 }
 
-// reason words an error without its path, so that files that stay for one cause can be counted together.
-func reason(err error) *api.Error {
+// Reason words an error without its path, so that files that stay for one cause can be counted together.
+func Reason(err error) *api.Error {
 	if coded, ok := errors.AsType[*api.Error](err); ok {
 		return coded
 	}

@@ -1,0 +1,73 @@
+package advisor
+
+import (
+	"math"
+	"sync"
+	"time"
+
+	"github.com/vatd-project/vatd/daemon/internal/readload"
+	"github.com/vatd-project/vatd/policy/device"
+)
+
+// Cost is the share of a device's time that a flow per second takes.
+func Cost(m *device.Model, f readload.Flow) float64 { return f.Requests*m.Seek + f.Bytes/m.Bandwidth }
+
+// A Level is a vat's load over about an epoch. Its map must not be changed.
+type Level struct {
+	Reads  map[string]readload.Flow // by class
+	Writes readload.Flow
+	// Since is when the measuring began.
+	Since time.Time
+
+	weight float64
+}
+
+// Levels averages the meter's rates, which last only seconds. It is safe for concurrent use.
+type Levels struct {
+	mu    sync.Mutex
+	byVat map[string]Level
+}
+
+// Sample takes in a vat's load. elapsed is the time since the last sample, and memory how slowly the past fades.
+func (ls *Levels) Sample(vat string, load readload.Load, elapsed, memory time.Duration) {
+	ls.mu.Lock()
+	defer ls.mu.Unlock()
+	if ls.byVat == nil {
+		ls.byVat = map[string]Level{}
+	}
+	old, found := ls.byVat[vat]
+	if !found {
+		old.Since = time.Now()
+	}
+	fade := math.Exp(-elapsed.Seconds() / memory.Seconds())
+	l := Level{Reads: map[string]readload.Flow{}, Since: old.Since, weight: fade*old.weight + 1}
+	keep := 1 - 1/l.weight
+	for class, f := range old.Reads {
+		if f.Bytes >= 1 {
+			l.Reads[class] = f.Times(keep)
+		}
+	}
+	l.Writes = old.Writes.Times(keep)
+	for class, u := range load.Classes {
+		l.Reads[class] = l.Reads[class].Plus(u.Declared.Plus(u.Plain).Plus(u.Outside).Less(u.Written).Times(1 - keep))
+		l.Writes = l.Writes.Plus(u.Written.Times(1 - keep))
+	}
+	ls.byVat[vat] = l
+}
+
+// Restart drops the weight of a vat's past, after data has moved.
+func (ls *Levels) Restart(vat string) {
+	ls.mu.Lock()
+	defer ls.mu.Unlock()
+	if l, found := ls.byVat[vat]; found {
+		l.weight, l.Since = 0, time.Now()
+		ls.byVat[vat] = l
+	}
+}
+
+// Get returns a vat's level.
+func (ls *Levels) Get(vat string) Level {
+	ls.mu.Lock()
+	defer ls.mu.Unlock()
+	return ls.byVat[vat]
+}

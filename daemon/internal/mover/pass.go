@@ -1,0 +1,300 @@
+package mover
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"math"
+	"slices"
+	"time"
+
+	"github.com/vatd-project/vatd/daemon/api"
+	"github.com/vatd-project/vatd/daemon/internal/keeper"
+	"github.com/vatd-project/vatd/daemon/internal/transfer"
+	"github.com/vatd-project/vatd/policy/retention"
+	"github.com/vatd-project/vatd/store"
+)
+
+const (
+	// A batch takes about this long, unless one file takes longer. It is what a crash or a cancellation loses.
+	batchTime     = time.Second
+	maxBatchBytes = 64 << 20
+	surveyEvery   = 5 * time.Second
+	noRoom        = "no other vat has room for it"
+)
+
+// A pass goes once through the files of a job.
+type pass struct {
+	*Mover
+	job   *job
+	id    string
+	order Order
+	evict bool // delete what no vat has room for
+
+	source    *keeper.Keeper
+	pace      *transfer.Pace
+	survey    Survey
+	surveyed  time.Time
+	failed    map[string]error // the targets that this pass has given up on
+	unsettled map[api.Path]bool
+	progress  bool
+	stays     []api.Stay
+}
+
+func (p *pass) run(ctx context.Context, gate transfer.Gate) (err error) {
+	var found bool
+	if p.source, found = p.host.Keeper(p.order.From); !found {
+		return errNoVat
+	} else if err := p.source.Settle(ctx); err != nil {
+		return err
+	}
+	p.set(p.job, func(move *api.Move) { move.State, move.Detail = api.MoveRunning, "" })
+	// Whether it is admitted matters only once there is something to send.
+	p.pace, _ = transfer.NewPace(gate, p.order.Expected, func() float64 { return p.speed(p.order) })
+	p.failed, p.unsettled = map[string]error{}, map[api.Path]bool{}
+	p.noteUnsettled()
+	if p.order.Kind == api.MoveDrain {
+		err = p.drain(ctx)
+	} else {
+		err = p.parts(ctx)
+	}
+	for vat, failure := range p.failed {
+		if len(p.stays) > 0 || len(p.unsettled) > 0 {
+			err = cmp.Or(err, fmt.Errorf("vat %s: %w", vat, failure))
+		}
+	}
+	if err == nil && len(p.unsettled) > 0 {
+		err = errors.New("an interrupted batch waits for its target to answer")
+	}
+	return err
+}
+
+func (p *pass) noteUnsettled() {
+	for _, intent := range p.intents(p.order.From) {
+		for _, path := range intent.Paths() {
+			p.unsettled[path] = true
+		}
+	}
+}
+
+func (p *pass) drain(ctx context.Context) error {
+	for _, s := range p.drainOrder(p.source) {
+		p.look(ctx)
+		sites := p.survey.targets(s.Class, p.order.From)
+		if !p.order.Delete && !slices.ContainsFunc(sites, func(site *Site) bool { return site.Room > 0 }) {
+			p.stay(noRoom, "", s.Files, s.Bytes) // without looking at each file
+		} else if err := p.walk(ctx, s.Label, s.Oldest, s.Newest, func() int64 { return math.MaxInt64 }); err != nil {
+			return err
+		}
+	}
+	// After a restart the other vats and nodes take a moment to appear.
+	starting := slices.ContainsFunc(p.survey.Sites, func(s Site) bool { return s.State == api.StateScanning })
+	if len(p.stays) > 0 && len(p.failed) == 0 && (starting || len(p.survey.Missing) > 0) {
+		return errors.New("a vat that might have room is being scanned, or its node does not answer")
+	}
+	return nil
+}
+
+func (p *pass) parts(ctx context.Context) error {
+	for i, part := range p.order.Parts {
+		left := func() (bytes int64) {
+			p.update(func() { bytes = p.job.Order.Parts[i].Bytes })
+			return bytes
+		}
+		for _, held := range []bool{false, true} {
+			if held && p.order.Kind == api.MovePlacement { // the LP does not see held files
+				continue
+			}
+			if err := p.walk(ctx, store.Label{Class: p.order.Class, Held: held}, part.Oldest, part.Newest, left); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+// walk sends a label's files of some dates, oldest first, for as long as bytes are left to move.
+func (p *pass) walk(ctx context.Context, label store.Label, oldest, newest int64, left func() int64) error {
+	for after := (store.File{Written: oldest}); ctx.Err() == nil; {
+		ix, err := p.source.Index()
+		if err != nil {
+			return err
+		}
+		files, err := ix.Oldest(label, &after, transfer.MaxFiles)
+		if err != nil {
+			return err
+		}
+		n, bytes, budget := 0, int64(0), left()
+		for ; n < len(files) && files[n].Written <= newest && bytes < min(int64(p.pace.Rate()*batchTime.Seconds())+1, maxBatchBytes); n++ {
+			if bytes+files[n].Bytes/2 >= budget { // a plan's bytes are met to the nearest file
+				break
+			}
+			bytes += files[n].Bytes
+		}
+		if n == 0 {
+			return nil
+		} else if err := p.batch(ctx, label.Class, files[:n]); err != nil {
+			return err
+		}
+		after = files[n-1]
+	}
+	return ctx.Err()
+}
+
+func (p *pass) look(ctx context.Context) {
+	if time.Since(p.surveyed) > surveyEvery {
+		p.survey, p.surveyed = p.host.Survey(ctx), time.Now()
+	}
+}
+
+// An attempt is one try to place a batch.
+type attempt struct {
+	to       string
+	noDelete bool
+}
+
+// attempts lists where a class may go. A drain uses up all free room before it deletes anything.
+func (p *pass) attempts(ctx context.Context, class string) (attempts []attempt) {
+	if p.order.Kind != api.MoveDrain {
+		return []attempt{{p.order.To, false}}
+	}
+	p.look(ctx)
+	for _, noDelete := range []bool{true, false} {
+		for _, site := range p.survey.targets(class, p.order.From) {
+			if noDelete && site.Room > 0 || !noDelete && p.order.Delete {
+				attempts = append(attempts, attempt{site.Name, noDelete})
+			}
+		}
+	}
+	return attempts
+}
+
+// batch offers files to one target after another.
+func (p *pass) batch(ctx context.Context, class string, files []store.File) error {
+	all, err := p.source.Travellers(ctx, files)
+	if err != nil {
+		return err
+	}
+	// obstacle has the last reason but want of room for which a file was refused.
+	obstacle := map[uint64]string{}
+	waiting := slices.DeleteFunc(all, func(t keeper.Traveller) bool {
+		if t.Err != nil {
+			p.stayUnlessGone(transfer.Reason(t.Err), t)
+		}
+		return t.Err != nil
+	})
+	for _, a := range p.attempts(ctx, class) {
+		if waiting = slices.DeleteFunc(waiting, p.isUnsettled); len(waiting) == 0 {
+			break
+		}
+		outcomes := make([]transfer.Outcome, len(waiting))
+		if err = p.failed[a.to]; err == nil {
+			if err := p.pace.Review(); err != nil {
+				return err
+			}
+			outcomes, err = p.send(ctx, a, waiting)
+		}
+		if err != nil {
+			if p.failed[a.to] = err; ctx.Err() != nil || p.order.Kind != api.MoveDrain {
+				return err
+			}
+			p.noteUnsettled()
+		}
+		var rest []keeper.Traveller
+		for i, t := range waiting {
+			switch o := outcomes[i]; {
+			case o.Moved:
+			case o.Stays != nil && o.Stays.Code == api.CodeNotFound:
+			case o.Stays == nil:
+				rest, obstacle[t.Inode] = append(rest, t), "it could not be sent to vat "+a.to
+			case o.Stays.Code != api.CodeRefused || p.order.Kind != api.MoveDrain:
+				rest, obstacle[t.Inode] = append(rest, t), o.Stays.Message
+			default:
+				rest = append(rest, t)
+			}
+		}
+		waiting = rest
+	}
+	return p.leave(ctx, class, files, slices.DeleteFunc(waiting, p.isUnsettled), obstacle)
+}
+
+func (p *pass) isUnsettled(t keeper.Traveller) bool { return p.unsettled[api.Path(t.Names[0].Path)] }
+
+func (p *pass) stayUnlessGone(why *api.Error, t keeper.Traveller) {
+	if why.Code != api.CodeNotFound {
+		p.stayFile(why.Message, t)
+	}
+}
+
+// leave accounts for the files that no target has taken, or deletes them if it may.
+func (p *pass) leave(ctx context.Context, class string, files []store.File, left []keeper.Traveller, obstacle map[uint64]string) error {
+	var doomed []store.File
+	for _, t := range left {
+		p.stayFile(cmp.Or(obstacle[t.Inode], noRoom), t)
+		if p.evict && obstacle[t.Inode] == "" && p.survey.complete(class, p.order.From) {
+			doomed = append(doomed, slices.DeleteFunc(slices.Clone(files), func(f store.File) bool { return f.Inode != t.Inode })...)
+		}
+	}
+	if len(doomed) == 0 {
+		return nil
+	}
+	deleted, bytes, err := p.source.Evict(ctx, doomed)
+	p.progress = p.progress || deleted > 0
+	p.set(p.job, func(move *api.Move) {
+		move.DeletedFiles, move.DeletedBytes = move.DeletedFiles+deleted, move.DeletedBytes+bytes
+	})
+	return err
+}
+
+var purposes = map[api.MoveKind]string{
+	api.MoveMigration: "to meet an SLO", api.MovePlacement: "by an epoch's plan", api.MoveDrain: "by a drain",
+}
+
+func (p *pass) send(ctx context.Context, a attempt, files []keeper.Traveller) ([]transfer.Outcome, error) {
+	peer, err := p.host.Peer(ctx, a.to)
+	if err != nil {
+		return make([]transfer.Outcome, len(files)), err
+	}
+	sender := transfer.Sender{Host: p.host, Source: p.source, Peer: peer, To: a.to, Kind: p.order.Kind, NoDelete: a.noDelete, Job: p.id,
+		Reason: fmt.Sprintf("it was moved to vat %s %s", a.to, purposes[p.order.Kind]), Pace: p.pace, Journal: p.Mover, Now: p.host.Now, Value: p.value,
+		Sent: func(bytes int64) {
+			p.set(p.job, func(move *api.Move) { p.job.copying, move.Rate = p.job.copying+bytes, p.pace.Rate() })
+		}}
+	outcomes, err := sender.Send(ctx, files)
+	moved := int64(-1)
+	p.update(func() {
+		p.job.copying = 0
+		for i, o := range outcomes {
+			if t := files[i]; o.Moved {
+				p.job.count(t.Written, t.Bytes, len(t.Names))
+				moved = max(moved, 0) + t.Bytes
+			}
+		}
+	})
+	if moved < 0 {
+		return outcomes, err
+	}
+	if p.progress = true; p.order.Kind != api.MovePlacement {
+		p.host.Shifted(p.order.From)
+	}
+	if i := slices.IndexFunc(p.survey.Sites, func(s Site) bool { return s.Name == a.to }); i >= 0 {
+		p.survey.Sites[i].take(moved, retention.MaxValue+1)
+	}
+	return outcomes, err
+}
+
+// value is the most that may be deleted for a file. One that a drain may neither leave nor delete outbids all.
+func (p *pass) value(t keeper.Traveller) (value float64) {
+	cfg, age := p.host.Config(), p.host.Now().Sub(time.Unix(0, t.Written))
+	for _, name := range t.Names {
+		class := cfg.Class(name.Class)
+		if class == nil {
+			continue
+		} else if p.order.Delete && (class.Young(age) || name.Held) {
+			return retention.MaxValue
+		}
+		value = max(value, class.Curve.Value(age))
+	}
+	return value
+}

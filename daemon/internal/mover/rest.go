@@ -1,0 +1,68 @@
+package mover
+
+import (
+	"slices"
+	"time"
+
+	"github.com/vatd-project/vatd/daemon/api"
+	"github.com/vatd-project/vatd/daemon/internal/transfer"
+)
+
+// These keep data from moving back and forth. A drain neither heeds nor sets them:
+// a drained vat that opens again is most often a new, empty disk.
+const (
+	restFor     = 24 * time.Hour     // a class that a plan has brought to a vat stays so long
+	noReturnFor = 7 * 24 * time.Hour // and does not go back where it came from
+)
+
+// An Arrival records that a class has been moved to a vat.
+type Arrival struct {
+	Vat   string    `json:"vat"`
+	Class string    `json:"class"`
+	From  string    `json:"from"`
+	Time  time.Time `json:"time"`
+}
+
+// Rest says how recent moves bind a class on a vat.
+type Rest struct {
+	Pinned bool     `json:"pinned,omitempty"`
+	NotTo  []string `json:"not_to,omitempty"`
+}
+
+// Rest answers from memory.
+func (m *Mover) Rest(vat, class string) Rest {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return m.restLocked(vat, class)
+}
+
+func (m *Mover) restLocked(vat, class string) (r Rest) {
+	for _, a := range m.Arrivals {
+		if a.Vat != vat || a.Class != class {
+			continue
+		}
+		if age := m.host.Now().Sub(a.Time); age < noReturnFor {
+			r.Pinned, r.NotTo = r.Pinned || age < restFor, append(r.NotTo, a.From)
+		}
+	}
+	return r
+}
+
+func (m *Mover) arrived(o transfer.Offer, class string) {
+	if o.Kind != api.MovePlacement {
+		m.host.Shifted(o.To)
+	}
+	if o.Kind == api.MoveDrain {
+		return
+	}
+	a, noted := Arrival{Vat: o.To, Class: class, From: o.From, Time: m.host.Now().UTC()}, false
+	same := func(b Arrival) bool { return b.Vat == a.Vat && b.Class == a.Class && b.From == a.From }
+	m.update(func() {
+		noted = slices.ContainsFunc(m.Arrivals, func(b Arrival) bool { return same(b) && a.Time.Sub(b.Time) < time.Hour })
+	})
+	if !noted {
+		_ = m.change(func() { // the store has its own alert
+			m.Arrivals = append(slices.DeleteFunc(m.Arrivals, func(b Arrival) bool { return same(b) || a.Time.Sub(b.Time) > noReturnFor }), a)
+		})
+	}
+}
