@@ -60,7 +60,7 @@ func (ls *Levels) Restart(vat string) {
 	ls.mu.Lock()
 	defer ls.mu.Unlock()
 	if l, found := ls.byVat[vat]; found {
-		l.weight, l.Since = 0, time.Now()
+		l.weight, l.Since = 0, time.Now().Add(3*readload.Memory*time.Second) // the meter has to forget first
 		ls.byVat[vat] = l
 	}
 }

@@ -31,8 +31,8 @@ const (
 // A Report is one node's vats.
 type Report struct {
 	Vats []Vat `json:"vats"`
-	// Busy says why no new migration should be planned by itself now, if there is a reason.
-	Busy string `json:"busy,omitempty"`
+	// Measuring says that some vat's load has been watched for less than an epoch since the start, or since a move.
+	Measuring bool `json:"measuring,omitempty"`
 	// Migrating says that a migration has begun and not ended.
 	Migrating bool `json:"migrating,omitempty"`
 }

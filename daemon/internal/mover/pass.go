@@ -248,7 +248,7 @@ func (p *pass) leave(ctx context.Context, class string, files []store.File, left
 }
 
 var purposes = map[api.MoveKind]string{
-	api.MoveMigration: "to meet an SLO", api.MovePlacement: "by an epoch's plan", api.MoveDrain: "by a drain",
+	api.MoveMigration: "a migration for an SLO", api.MovePlacement: "an epoch's plan", api.MoveDrain: "a drain",
 }
 
 func (p *pass) send(ctx context.Context, a attempt, files []keeper.Traveller) ([]transfer.Outcome, error) {
@@ -257,7 +257,7 @@ func (p *pass) send(ctx context.Context, a attempt, files []keeper.Traveller) ([
 		return make([]transfer.Outcome, len(files)), err
 	}
 	sender := transfer.Sender{Host: p.host, Source: p.source, Peer: peer, To: a.to, Kind: p.order.Kind, NoDelete: a.noDelete, Job: p.id,
-		Reason: fmt.Sprintf("it was moved to vat %s %s", a.to, purposes[p.order.Kind]), Pace: p.pace, Journal: p.Mover, Now: p.host.Now, Value: p.value,
+		Reason: fmt.Sprintf("%s took it to vat %s", purposes[p.order.Kind], a.to), Pace: p.pace, Journal: p.Mover, Now: p.host.Now, Value: p.value,
 		Sent: func(bytes int64) {
 			p.set(p.job, func(move *api.Move) { p.job.copying, move.Rate = p.job.copying+bytes, p.pace.Rate() })
 		}}

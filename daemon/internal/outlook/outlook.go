@@ -64,6 +64,7 @@ type Outlook struct {
 	series  map[Key]*series
 	start   time.Time // of the open step
 	covered float64   // its seconds that some epoch covers
+	last    time.Time // the end of the last epoch
 	stale   bool
 
 	mu        sync.Mutex
@@ -79,13 +80,20 @@ func New(step time.Duration, horizon int) *Outlook {
 // Step is the length of a step.
 func (o *Outlook) Step() time.Duration { return o.step }
 
-// Add spreads an epoch's traffic over the steps that it covers. Epochs come oldest first.
-func (o *Outlook) Add(e api.Epoch) {
-	if !(e.Duration > 0) {
-		return
+// Add spreads each epoch's traffic over the steps that it covers. Epochs come oldest first.
+func (o *Outlook) Add(epochs ...api.Epoch) {
+	for _, e := range epochs {
+		// The last ones of a stored history may be told of again.
+		if repeated := !e.Time.After(o.last) && o.last.Sub(e.Time) < time.Hour; !repeated && e.Duration > 0 {
+			o.add(e)
+			o.last = e.Time
+		}
 	}
+}
+
+func (o *Outlook) add(e api.Epoch) {
 	from := e.Time.Add(-time.Duration(e.Duration * float64(time.Second)))
-	if o.start.IsZero() || from.Sub(o.start).Abs() > kept*o.step { // the first, or the date has jumped
+	if o.start.IsZero() || from.Sub(o.start) > kept*o.step || o.start.Sub(e.Time) > time.Hour { // the first, or the date has jumped
 		clear(o.series)
 		o.start, o.covered = from.Truncate(o.step), 0
 	}
@@ -166,8 +174,12 @@ func (o *Outlook) Refresh(ctx context.Context) {
 	o.forecasts, o.from = forecasts, o.start
 }
 
-// Get returns a series' forecast from now on, to the nearest step. It has no points if there is none that recent.
+// Get returns a series' forecast from now on, to the nearest step. It has no points if there is
+// none that recent, or no outlook yet.
 func (o *Outlook) Get(key Key, now time.Time) Forecast {
+	if o == nil {
+		return Forecast{}
+	}
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	f, late := o.forecasts[key], max(now.Sub(o.from).Round(o.step)/o.step, 0)

@@ -147,6 +147,11 @@ func (s *staging) fill(ctx context.Context, data io.Reader, step func(string)) e
 			step("filling")
 		}
 	}
+	if n, err := io.CopyN(io.Discard, data, 1); n > 0 {
+		return errBadFrame
+	} else if !errors.Is(err, io.EOF) {
+		return err
+	}
 	verify()
 	s.each(func(d *draft) (err error) {
 		if !bytes.Equal(d.proof.digest.Sum(nil), d.digest) {

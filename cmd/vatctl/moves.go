@@ -1,0 +1,129 @@
+package main
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"io"
+	"slices"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/vatd-project/vatd/cmd/internal/cli"
+	"github.com/vatd-project/vatd/daemon/api"
+	"github.com/vatd-project/vatd/daemon/client"
+)
+
+func init() { register(newMovesCommand) }
+
+func newMovesCommand(a *app) *cobra.Command {
+	var cancel api.CancelRequest
+	var wait bool
+	cmd := &cobra.Command{
+		Use:     "moves",
+		GroupID: groupNode,
+		Short:   "Show, wait for or cancel moves",
+		Long: `List the migrations, planned moves and drains that are under way, and the last that ended.
+
+A cancelled move leaves each file whole on one vat, and what it has moved stays
+moved. A vat whose drain is cancelled stays closed until 'vatctl undrain'.`,
+		Example: "  vatctl moves --wait\n  vatctl moves --cancel k3f9a2xq",
+		Args:    cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) (err error) {
+			var out api.Moves
+			if cmd.Flags().Changed("cancel") || cancel.All {
+				out, err = a.client().CancelMoves(cmd.Context(), cancel)
+			} else if out, err = a.client().Moves(cmd.Context()); err == nil && wait {
+				out.Moves, err = awaitMoves(a, cmd, slices.DeleteFunc(out.Moves, func(m api.Move) bool { return m.State.Ended() }))
+			}
+			noteMissing(cmd.ErrOrStderr(), out.Missing)
+			if err = report(a, cmd, out, err, func(w io.Writer) error { return printMoves(w, out.Moves) }); err == nil && wait {
+				return movesFellShort(out.Moves)
+			}
+			return err
+		},
+	}
+	cmd.Flags().BoolVar(&wait, "wait", false, "wait for those under way; the exit code is 3 if one falls short")
+	cmd.Flags().StringVar(&cancel.ID, "cancel", "", "cancel the move with this `id`")
+	cmd.Flags().BoolVar(&cancel.All, "cancel-all", false, "cancel every move")
+	cmd.MarkFlagsMutuallyExclusive("wait", "cancel", "cancel-all")
+	return cmd
+}
+
+func printMoves(w io.Writer, moves []api.Move) error {
+	if len(moves) == 0 {
+		_, err := fmt.Fprintln(w, "no moves")
+		return err
+	}
+	t := cli.NewTable(w, "ID", "KIND", "CLASS", "FROM", "TO", "START", "STATE", "MOVED", "RATE", "DETAIL")
+	for _, m := range moves {
+		rate := "-"
+		if m.Rate > 0 {
+			rate = cli.Rate(m.Rate)
+		}
+		t.Row(m.ID, string(m.Kind), cmp.Or(m.Class, "-"), m.From, cmp.Or(m.To, "-"), cli.Time(m.Start), string(m.State),
+			cli.Bytes(m.MovedBytes)+" of "+cli.Bytes(m.Bytes), rate, m.Detail)
+	}
+	err := t.Flush()
+	for _, m := range moves {
+		if m.DeletedFiles > 0 {
+			fmt.Fprintf(w, "%s deleted %d files (%s) that had no room elsewhere\n", m.ID, m.DeletedFiles, cli.Bytes(m.DeletedBytes))
+		}
+		for _, s := range m.Stays {
+			fmt.Fprintf(w, "%s left %d files (%s): %s\n", m.ID, s.Files, cli.Bytes(s.Bytes), cli.Text(s.Reason))
+			if s.Example != "" {
+				fmt.Fprintf(w, "  such as %s\n", cli.Text(string(s.Example)))
+			}
+		}
+	}
+	return err
+}
+
+// daemonAbsence is how long a wait outlasts a daemon that is being restarted.
+const daemonAbsence = 30 * time.Second
+
+// awaitMoves shows the moves' progress until all have ended, and returns them as they are then.
+func awaitMoves(a *app, cmd *cobra.Command, moves []api.Move) ([]api.Move, error) {
+	bar, c := cli.NewProgress(cmd.ErrOrStderr(), "moving"), a.client()
+	defer bar.Done()
+	answered, told := time.Now(), ""
+	for pause := 20 * time.Millisecond; slices.ContainsFunc(moves, func(m api.Move) bool { return !m.State.Ended() }); pause = min(pause*5/4, time.Second) {
+		select {
+		case <-cmd.Context().Done():
+			return moves, errors.New("stopped waiting, but the move goes on; 'vatctl moves' shows and cancels it")
+		case <-time.After(pause):
+		}
+		now, err := c.Moves(cmd.Context())
+		if err != nil && (cmd.Context().Err() != nil || errors.Is(err, client.ErrUnreachable) && time.Since(answered) < daemonAbsence) {
+			continue
+		} else if err != nil {
+			return moves, err
+		}
+		answered = time.Now()
+		var done, total int64
+		for i := range moves {
+			m := &moves[i]
+			if at := slices.IndexFunc(now.Moves, func(other api.Move) bool { return other.ID == m.ID }); at >= 0 {
+				*m = now.Moves[at]
+			} else if len(now.Missing) == 0 && !m.State.Ended() {
+				m.State, m.Detail = api.MoveCancelled, "a newer plan has replaced it"
+			}
+			if done, total = done+m.MovedBytes, total+m.Bytes; m.State == api.MoveWaiting && m.Detail != "" && m.Detail != told {
+				told = m.Detail
+				fmt.Fprintln(cmd.ErrOrStderr(), "vatctl: waiting:", cli.Text(told))
+			}
+		}
+		bar.Set(float64(done) / float64(max(total, 1)))
+	}
+	return moves, nil
+}
+
+func movesFellShort(moves []api.Move) error {
+	for _, m := range moves {
+		if m.State.Ended() && m.State != api.MoveDone {
+			return cli.Refusedf("the %s from vat %s is %s: %s", m.Kind, m.From, m.State, m.Detail)
+		}
+	}
+	return nil
+}
