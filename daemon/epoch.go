@@ -77,7 +77,7 @@ func (n *Node) restoreEpochs() {
 }
 
 func (n *Node) settings(cfg *config.Config) cluster.Settings {
-	s := cluster.Settings{Node: n.name, Epoch: cfg.Node.Epoch, Alpha: cfg.Node.Alpha, Last: n.plan.Load()}
+	s := cluster.Settings{Node: n.name, Epoch: cfg.Node.Epoch, Alpha: cfg.Node.Alpha, Movement: movementOf(cfg.Migration), Last: n.plan.Load()}
 	if cfg.Node.MaxShareChange > 0 {
 		s.MaxShareChange = &cfg.Node.MaxShareChange
 	}
@@ -125,6 +125,8 @@ func (m member) Adopt(plan *cluster.Plan) {
 	// The plan is in force either way, and the store has its own alert.
 	_ = m.planTable().Append(storedPlan{plan, m.epochs.lastSignature()}, plansKept)
 	_ = m.historyTable().Append(record, historyLength)
+	m.forecasts.note(record)
+	m.orderPlannedMoves(plan)
 }
 
 // endEpoch logs an entry for each vat, and returns the epoch's record.

@@ -36,6 +36,7 @@ type Options struct {
 	// For tests.
 	wall     func() time.Time
 	patience keeper.Patience
+	moveStep func(name string)
 }
 
 // A Node is a running daemon.
@@ -61,6 +62,9 @@ type Node struct {
 	names    nameLocks
 	refusals refusalLog
 	pulses   pulses
+
+	moves     movement
+	forecasts forecasts
 
 	changed chan struct{} // a vat's state has
 	ctx     context.Context
@@ -112,6 +116,7 @@ func Start(o Options) (_ *Node, err error) {
 	n.env = keeper.Env{Meter: n.loads.meter, Store: n.store, Clock: n.clock, Log: n.log, Alerts: n.alerts, Patience: cmp.Or(o.patience, keeper.DefaultPatience),
 		StateChanged: func(string) { signal(n.changed) }, Arrived: n.arrived}
 	n.restoreEpochs()
+	n.openMoves(o.moveStep)
 	n.coordinator = n.newCoordinator(cfg)
 	n.install(cfg, rights)
 	n.server = server.New(func(c server.Caller) server.Role { return n.current().rights.role(c) }, n.log)
@@ -123,6 +128,7 @@ func Start(o Options) (_ *Node, err error) {
 	n.loops.Go(n.housekeep)
 	n.loops.Go(n.measureLoads)
 	n.loops.Go(n.reviewStreams)
+	n.startMoves()
 	n.loops.Go(n.watchForStalls)
 	n.loops.Go(n.watchLoops)
 	if scrapes != nil {

@@ -34,7 +34,7 @@ func (m member) Report(context.Context) (cluster.Report, error) {
 			r.Vats = append(r.Vats, s.reportVat(k, st, now))
 		}
 	}
-	rates := m.traffic.rates()
+	rates := m.expectedRates(s)
 	horizon := planningHorizon(rates, s.Node.Epoch, usable)
 	r.Horizon = horizon
 	for i := range s.Classes {

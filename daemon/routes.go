@@ -43,5 +43,6 @@ func (n *Node) addRoutes() {
 	server.Query(s, "/v1/plan/state", n.planStateOfLeader)
 	server.Query(s, "/v1/history", n.history)
 	server.Command(s, "/v1/forget", n.forget)
+	n.addMoveRoutes()
 	n.addPeerRoutes()
 }

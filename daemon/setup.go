@@ -86,6 +86,7 @@ func (n *Node) install(cfg *config.Config, rights *rights) {
 		} else {
 			ctx, stop := context.WithCancel(n.ctx)
 			k = localVat{Keeper: keeper.New(conf.Name, cfg, n.env), stop: stop}
+			k.SetDraining(n.moves.mover.IsDraining(conf.Name))
 			go k.Run(ctx)
 		}
 		next.keepers = append(next.keepers, localVat{k.Keeper, conf, k.stop})

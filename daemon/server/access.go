@@ -56,11 +56,25 @@ var access = map[string]Role{
 	"/v1/usage":      Admin,
 	"/v1/forget":     Admin,
 
+	"/v1/migrate":      Admin,
+	"/v1/drain":        Admin,
+	"/v1/undrain":      Admin,
+	"/v1/moves":        Admin,
+	"/v1/moves/cancel": Admin,
+
 	// Only other nodes can reach these, for themselves or for a caller of theirs.
 	"/v1/peer/put":     Writer,
 	"/v1/peer/reserve": Writer,
 	"/v1/peer/find":    Admin,
 	"/v1/peer/stream":  Admin,
+
+	"/v1/peer/move/sites":   Admin,
+	"/v1/peer/move/loads":   Admin,
+	"/v1/peer/move/orders":  Admin,
+	"/v1/peer/move/offer":   Admin,
+	"/v1/peer/move/fill":    Admin,
+	"/v1/peer/move/publish": Admin,
+	"/v1/peer/move/settle":  Admin,
 }
 
 // A Caller is the process at the other end, as the kernel describes it.
