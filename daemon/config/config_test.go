@@ -85,6 +85,7 @@ func TestErrorsNameLineAndRemedy(t *testing.T) {
 		{`"4TiB"`, `"1,5TiB"`, `:8: capacity: size "1,5TiB" has a comma`},
 		{`"4TiB"`, `500`, `:8: capacity: "500" is under 16 KiB; add a unit`},
 		{`"4TiB"`, `4TiB`, `:8: `},
+		{`"4TiB"`, `“4TiB”`, `:8: the line has a no-break space or curly quotes`},
 		{`0.8`, `1.5`, `:3: alpha: "1.5" will not do; use a number from 0 to 1`},
 		{`"/srv/disk2"`, `"/srv/disk1/sub"`, `:15: vats "disk1" and "disk2" overlap`},
 		{`"/srv/disk2"`, `"disk2"`, `:15: path "disk2" is not an absolute path`},

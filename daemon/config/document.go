@@ -40,7 +40,8 @@ type document struct {
 func decode[T any](name string, text []byte) (T, *document, error) {
 	var into T
 	d := &document{name: name, lines: map[string]int{}}
-	for i, line := range bytes.Split(text, []byte("\n")) {
+	lines := bytes.Split(text, []byte("\n"))
+	for i, line := range lines {
 		if !utf8.Valid(line) {
 			d.failAt(i+1, "the text is not UTF-8; save the file as UTF-8")
 			return into, d, d.err()
@@ -54,7 +55,7 @@ func decode[T any](name string, text []byte) (T, *document, error) {
 		}
 	} else if bad, ok := errors.AsType[*toml.DecodeError](err); ok {
 		line, _ := bad.Position()
-		d.failAt(line, "%s", syntaxProblem(bad))
+		d.failAt(line, "%s", syntaxProblem(bad, lines[min(max(line, 1), len(lines))-1]))
 	} else if err != nil {
 		d.failAt(0, "%s; correct the TOML", strings.TrimPrefix(err.Error(), "toml: "))
 	} else {
@@ -63,7 +64,10 @@ func decode[T any](name string, text []byte) (T, *document, error) {
 	return into, d, d.err()
 }
 
-func syntaxProblem(e *toml.DecodeError) string {
+func syntaxProblem(e *toml.DecodeError, line []byte) string {
+	if bytes.ContainsAny(line, "\u00a0“”‘’") {
+		return "the line has a no-break space or curly quotes, as text pasted from a page often does; type it again"
+	}
 	message := strings.TrimPrefix(e.Error(), "toml: ")
 	if strings.Contains(message, "cannot decode") || strings.Contains(message, "cannot store") {
 		return `this value is of the wrong kind; write text as "text", a list as ["a", "b"], a curve or device as { key = value }, and a repeated section as [[name]]`

@@ -80,11 +80,12 @@ func (c *chooser) next() (choice, bool) {
 
 func (c *chooser) consider(next retention.Victim[store.File]) (choice, bool) {
 	k, f := c.k, next.File
+	if k.deleter.skipping(f.Path) {
+		return choice{}, false
+	}
 	// The index only suggests. What a file is comes from the pins and rules themselves.
 	if k.label(f.Path) != f.Label {
 		k.stale[f.Path] = true
-		return choice{}, false
-	} else if k.deleter.skipping(f.Path) {
 		return choice{}, false
 	}
 	chosen := choice{
