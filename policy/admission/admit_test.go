@@ -6,6 +6,7 @@ import (
 	"math/rand/v2"
 	"slices"
 	"strings"
+	"syscall"
 	"testing"
 	"time"
 
@@ -227,8 +228,16 @@ func TestBadWorkloads(t *testing.T) {
 	}
 }
 
+func cpuTime(b *testing.B) time.Duration {
+	var usage syscall.Rusage
+	if err := syscall.Getrusage(syscall.RUSAGE_SELF, &usage); err != nil {
+		b.Fatal(err)
+	}
+	return time.Duration(usage.Utime.Nano() + usage.Stime.Nano())
+}
+
 // BenchmarkAdmit compares one admission beside 1,000 streams with one beside
-// 100, at equal load. Each is the quickest of several, taken in turns.
+// 100, at equal load. Each is the least CPU time of several, taken in turns.
 func BenchmarkAdmit(b *testing.B) {
 	for name, rate := range map[string]float64{"admitted": 1, "refused": 1000} {
 		b.Run(name, func(b *testing.B) {
@@ -237,13 +246,13 @@ func BenchmarkAdmit(b *testing.B) {
 				for n := range best {
 					w := randomWorkload(rand.New(rand.NewPCG(1, 1)), n, 0.3)
 					w.Streams = append(w.Streams, Stream{Name: "new", Rate: rate, ServiceMean: 0.005, Bound: 1})
-					start := time.Now()
+					start := cpuTime(b)
 					for range 1000 / n { // equally long runs meet equal noise
 						if d, err := Admit(w, "new"); err != nil || d.Admitted != (name == "admitted") {
 							b.Fatalf("%+v, %v", d, err)
 						}
 					}
-					best[n] = min(best[n], time.Since(start)/time.Duration(1000/n))
+					best[n] = min(best[n], (cpuTime(b)-start)/time.Duration(1000/n))
 				}
 			}
 			b.ReportMetric(float64(best[1000])/float64(best[100]), "x-100-streams")

@@ -52,7 +52,7 @@ func checkStream(s api.Stream) error {
 			return fmt.Errorf("%.200q will not do as a stream's name; give 1 to %d bytes of printable text, not starting with a bracket", name, maxName)
 		}
 	}
-	problem := ""
+	var problem string
 	switch {
 	case !(s.Bound > 0):
 		problem = "needs a bound above 0, in seconds"
