@@ -71,12 +71,12 @@ func (n *Node) noteStreamRefusal(v api.StreamVerdict, class string) {
 
 func streamAttr(name string) slog.Attr { return slog.String("stream", name) }
 
-func (n *Node) listStreams(context.Context, api.Empty) (api.Streams, error) {
+func (n *Node) listStreams(ctx context.Context, _ api.Empty) (api.Streams, error) {
 	list := n.loads.book.List(n.clock.Now())
 	for i := range list {
 		list[i].Node = n.name
 	}
-	return api.Streams{Streams: list}, nil
+	return api.Streams{Streams: list}, ctx.Err()
 }
 
 func (n *Node) renew(ctx context.Context, req api.StreamRequest) (api.StreamStatus, error) {
