@@ -179,7 +179,14 @@ func findRoom(s api.Stream, was string, sites []Site, entries []*Entry) (api.Str
 		placed, times := s, declared(s, d.model(c.vat))
 		placed.Vat, placed.ServiceMean, placed.ServiceVariance = c.vat, times.ServiceMean, times.ServiceVariance
 		d.entries = append(d.entries, &Entry{Stream: placed})
-		decision, err := admission.Admit(d.workload(), s.Name)
+		// vatd's own streams ask again and again, and so give way to the newcomer.
+		w := d.workload()
+		for i, e := range slices.Backward(d.entries) {
+			if e.own {
+				w.Streams = slices.Delete(w.Streams, i, i+1)
+			}
+		}
+		decision, err := admission.Admit(w, s.Name)
 		switch {
 		case err != nil:
 			obstacles = append(obstacles, fmt.Sprintf("on %s, %v", c.vat, err))
@@ -237,7 +244,8 @@ func (d disk) highestRate(e *Entry) (float64, error) {
 
 // Reserve admits bulk I/O of vatd's own, such as a move, on a vat. It grants as
 // much of the rate as breaks no promise, which may be none. That counts against
-// later requests until release, or until the name is reserved again.
+// other reservations and undeclared writers until release. It does not keep a
+// stream out, so reserve the name again often.
 func (b *Book) Reserve(name, vat string, bytesPerSecond float64, sites []Site, now time.Time) (granted float64, release func(), err error) {
 	site, e := siteOf(sites, vat), bulk(name, vat, min(bytesPerSecond/readload.Chunk, 1e6))
 	if site.Vat == "" || !(bytesPerSecond >= 1) {

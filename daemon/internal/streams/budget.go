@@ -11,7 +11,7 @@ const (
 	// A stream whose requests come at random would queue without end if it were
 	// held to its very rate. So it may go somewhat faster, and ahead by some bursts:
 	// more of the one over a short time, more of the other over a long one. A
-	// Poisson stream then has about one request in a hundred held back.
+	// Poisson stream then has one or two requests in a hundred held back.
 	shortTolerance, shortBursts = 1.2, 12
 	longTolerance, longBursts   = 1.05, 60
 	// A stream may run ahead of its rate by so many seconds' worth. What is seen

@@ -161,11 +161,16 @@ func TestReserveGrantsWhatPromisesLeave(t *testing.T) {
 	if err != nil || granted < 10e6 || granted > 50e6 || len(b.List(start)) != 1 {
 		t.Errorf("beside a promise: %g, %v", granted, err)
 	}
-	if admit(t, b, sites[:1], stream("y", 5, 1)).Fits {
-		t.Error("the reserved time was given away again")
+	second, done, _ := b.Reserve("another", "a", 1e9, sites, start)
+	if done(); second > granted/20 {
+		t.Errorf("%g of the reserved time was given away again", second)
 	}
-	if release(); !admit(t, b, sites[:1], stream("y", 5, 1)).Fits {
-		t.Error("the reserved time did not come back")
+	if !admit(t, b, sites[:1], stream("y", 10, 1)).Fits {
+		t.Error("a move kept a stream out")
+	}
+	release()
+	if after, _, _ := b.Reserve("another", "a", 1e9, sites, start); after > granted-5e6 || after < granted-15e6 {
+		t.Errorf("beside both streams a move gets %g, and before it got %g", after, granted)
 	}
 }
 
