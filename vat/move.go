@@ -17,6 +17,9 @@ func (v *Vat) OwnerOf(dir string) (Owner, error) {
 	if st.Mode&unix.S_ISGID != 0 {
 		owner.Mode |= fs.ModeSetgid
 	}
+	if st.Mode&unix.S_ISVTX != 0 {
+		owner.Mode |= fs.ModeSticky
+	}
 	return owner, v.fail("stat", dir, err)
 }
 

@@ -37,7 +37,6 @@ func Plan(state State) (Decision, error) {
 	}
 	slices.SortStableFunc(p.found, func(a, b schedule) int { return preferred(a.Candidate, b.Candidate) })
 	for _, s := range p.found[:min(len(p.found), topK)] {
-		s.Moves = m.moves(s.hops)
 		d.Candidates = append(d.Candidates, s.Candidate)
 	}
 	if d.choose(cmp.Or(state.MinSaving, 0.1)); d.Chosen >= 0 {
@@ -115,16 +114,25 @@ func (p *planner) consider(picks []pick) bool {
 			p.doomed[h.unit], ok = true, false
 		}
 	}
-	if ok && !slices.ContainsFunc(p.found, func(other schedule) bool { return sameHops(other.hops, hops) }) {
-		p.before.assess(&s)
-		p.found = append(p.found, s)
+	if !ok {
+		return false
 	}
-	return ok
+	s.Moves = p.before.moves(hops)
+	p.before.assess(&s)
+	if i := slices.IndexFunc(p.found, func(other schedule) bool { return alike(other.Moves, s.Moves) }); i < 0 {
+		p.found = append(p.found, s)
+	} else if preferred(s.Candidate, p.found[i].Candidate) < 0 {
+		p.found[i] = s
+	}
+	return true
 }
 
-func sameHops(a, b []hop) bool {
-	byUnit := func(a, b hop) int { return cmp.Compare(a.unit, b.unit) }
-	return len(a) == len(b) && slices.Equal(slices.SortedFunc(slices.Values(a), byUnit), slices.SortedFunc(slices.Values(b), byUnit))
+// alike reports whether two plans differ at most in their order, and in which cohorts make up their bytes.
+func alike(a, b []Move) bool {
+	order := func(a, b Move) int {
+		return cmp.Or(a.Workload-b.Workload, cmp.Compare(a.To, b.To), cmp.Compare(a.Bytes, b.Bytes))
+	}
+	return len(a) == len(b) && slices.CompareFunc(slices.SortedFunc(slices.Values(a), order), slices.SortedFunc(slices.Values(b), order), order) == 0
 }
 
 // moves joins the hops of one workload to one vat.

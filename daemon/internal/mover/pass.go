@@ -20,8 +20,10 @@ const (
 	// A batch takes about this long, unless one file takes longer. It is what a crash or a cancellation loses.
 	batchTime     = time.Second
 	maxBatchBytes = 64 << 20
-	surveyEvery   = 5 * time.Second
-	noRoom        = "no other vat has room for it"
+	// A planned move gives up when so many files have stayed, and none has moved.
+	maxFruitless = 1000
+	surveyEvery  = 5 * time.Second
+	noRoom       = "no other vat has room for it"
 )
 
 // A pass goes once through the files of a job.
@@ -40,6 +42,7 @@ type pass struct {
 	unsettled map[api.Path]bool
 	progress  bool
 	stays     []api.Stay
+	stayed    int64 // files
 }
 
 func (p *pass) run(ctx context.Context, gate transfer.Gate) (err error) {
@@ -132,7 +135,7 @@ func (p *pass) walk(ctx context.Context, label store.Label, oldest, newest int64
 			}
 			bytes += files[n].Bytes
 		}
-		if n == 0 {
+		if n == 0 || p.order.Kind != api.MoveDrain && !p.progress && p.stayed >= maxFruitless {
 			return nil
 		} else if err := p.batch(ctx, label.Class, files[:n]); err != nil {
 			return err
@@ -155,14 +158,14 @@ type attempt struct {
 }
 
 // attempts lists where a class may go. A drain uses up all free room before it deletes anything.
-func (p *pass) attempts(ctx context.Context, class string) (attempts []attempt) {
+func (p *pass) attempts(ctx context.Context, class string, smallest int64) (attempts []attempt) {
 	if p.order.Kind != api.MoveDrain {
 		return []attempt{{p.order.To, false}}
 	}
 	p.look(ctx)
 	for _, noDelete := range []bool{true, false} {
 		for _, site := range p.survey.targets(class, p.order.From) {
-			if noDelete && site.Room > 0 || !noDelete && p.order.Delete {
+			if noDelete && site.Room >= max(smallest, 1) || !noDelete && p.order.Delete {
 				attempts = append(attempts, attempt{site.Name, noDelete})
 			}
 		}
@@ -172,6 +175,13 @@ func (p *pass) attempts(ctx context.Context, class string) (attempts []attempt) 
 
 // batch offers files to one target after another.
 func (p *pass) batch(ctx context.Context, class string, files []store.File) error {
+	attempts := p.attempts(ctx, class, slices.MinFunc(files, func(a, b store.File) int { return cmp.Compare(a.Bytes, b.Bytes) }).Bytes)
+	if len(attempts) == 0 && !p.evict {
+		for _, f := range files {
+			p.stay(noRoom, f.Path, 1, f.Bytes)
+		}
+		return nil
+	}
 	all, err := p.source.Travellers(ctx, files)
 	if err != nil {
 		return err
@@ -184,7 +194,7 @@ func (p *pass) batch(ctx context.Context, class string, files []store.File) erro
 		}
 		return t.Err != nil
 	})
-	for _, a := range p.attempts(ctx, class) {
+	for _, a := range attempts {
 		if waiting = slices.DeleteFunc(waiting, p.isUnsettled); len(waiting) == 0 {
 			break
 		}
@@ -296,5 +306,5 @@ func (p *pass) value(t keeper.Traveller) (value float64) {
 		}
 		value = max(value, class.Curve.Value(age))
 	}
-	return value
+	return math.Nextafter(value, 0) // data of the same value keeps its place
 }

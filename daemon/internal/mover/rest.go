@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/vatd-project/vatd/daemon/api"
+	"github.com/vatd-project/vatd/daemon/config"
 	"github.com/vatd-project/vatd/daemon/internal/transfer"
 )
 
@@ -14,6 +15,9 @@ const (
 	restFor     = 24 * time.Hour     // a class that a plan has brought to a vat stays so long
 	noReturnFor = 7 * 24 * time.Hour // and does not go back where it came from
 )
+
+// notAgainFor keeps the next plan from asking for a move that has just failed, or been cancelled.
+const notAgainFor = time.Hour
 
 // An Arrival records that a class has been moved to a vat.
 type Arrival struct {
@@ -37,6 +41,11 @@ func (m *Mover) Rest(vat, class string) Rest {
 }
 
 func (m *Mover) restLocked(vat, class string) (r Rest) {
+	automatic := m.host.Config().Migration.Mode == config.MigrationAutomatic
+	r.Pinned = slices.ContainsFunc(m.Jobs, func(j *job) bool {
+		stopped := j.Move.State == api.MoveIncomplete && j.Move.MovedFiles == 0 || j.Move.State == api.MoveCancelled && automatic
+		return stopped && j.Order.From == vat && j.Order.Class == class && m.host.Now().Sub(j.Move.End) < notAgainFor
+	})
 	for _, a := range m.Arrivals {
 		if a.Vat != vat || a.Class != class {
 			continue

@@ -141,6 +141,7 @@ func (p *pass) stay(reason, example string, files, bytes int64) {
 		i, p.stays = len(p.stays), append(p.stays, api.Stay{Reason: reason, Example: api.Path(prefix(p.source.Path()+"/", example))})
 	}
 	p.stays[i].Files, p.stays[i].Bytes = p.stays[i].Files+files, p.stays[i].Bytes+bytes
+	p.stayed += files
 }
 
 func (p *pass) stayFile(reason string, t keeper.Traveller) {

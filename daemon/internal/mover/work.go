@@ -37,6 +37,9 @@ func (m *Mover) Run(ctx context.Context, patience time.Duration) {
 	case <-done:
 	case <-time.After(patience):
 	}
+	if len(m.Moves()) > 0 {
+		_ = m.change(func() {}) // only the last batch's counts are at stake
+	}
 }
 
 // due marks as busy, and returns, the vats that have work and no goroutine.
