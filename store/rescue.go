@@ -51,6 +51,13 @@ func (s *Store) setAside(damage error) error {
 	return nil
 }
 
+// Replaced reports whether the index has gone with a damaged file, and has to be opened again.
+func (ix *Index) Replaced() bool {
+	ix.store.mu.RLock()
+	defer ix.store.mu.RUnlock()
+	return ix.generation != ix.store.generation
+}
+
 // moveToMemory carries on with a copy of the file in memory. A failed commit
 // leaves the file as it was before, so the copy is whole.
 func (s *Store) moveToMemory(cause error) error {
@@ -103,6 +110,7 @@ func (s *Store) Persist() error {
 	}
 	if s.lock == nil {
 		if err := s.takeLock(dir); err != nil {
+			_ = s.lock.Close() // it was only opened, if that
 			s.lock = nil
 			return err
 		}

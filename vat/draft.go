@@ -5,6 +5,7 @@ import (
 	"errors"
 	"io/fs"
 	"os"
+	"strconv"
 
 	"golang.org/x/sys/unix"
 )
@@ -66,6 +67,7 @@ func (d *Draft) Write(p []byte) (int, error) {
 // directories on the way go to owner, if there is one.
 func (d *Draft) Publish(path string, replace bool, owner *Owner) error {
 	v := d.vat
+	d.trim()
 	// Data before name: otherwise a crash could leave the name on a partial file.
 	if err := d.file.Sync(); err != nil {
 		return err
@@ -100,6 +102,16 @@ func (d *Draft) Publish(path string, replace bool, owner *Owner) error {
 	d.name = ""
 	// Every directory up to the root: another writer may have made one and not yet synced it.
 	return v.SyncDirs(dir)
+}
+
+// trim gives back what XFS has set aside past the draft's end. Closing does too,
+// but by then the file has its name, and may have been counted at that size.
+func (d *Draft) trim() {
+	var st unix.Stat_t
+	fd := int(d.file.Fd())
+	if unix.Fstat(fd, &st) == nil && st.Blocks*512-st.Size >= 64<<10 && unix.Ftruncate(fd, st.Size) == nil {
+		_ = unix.UtimesNanoAt(unix.AT_FDCWD, "/proc/self/fd/"+strconv.Itoa(fd), []unix.Timespec{st.Atim, st.Mtim}, 0) // a moved file keeps its date
+	}
 }
 
 func rename(fromDir int, from string, toDir int, to string, replace bool) error {

@@ -81,7 +81,11 @@ func (v *Vat) OpenFile(path string) (*os.File, error) {
 	if err != nil {
 		return nil, v.fail("open", path, err)
 	}
-	if _, err := v.statAt(fd, ""); err != nil {
+	if _, err = v.statAt(fd, ""); err == nil {
+		// Or Go would poll it, in a call that stops every goroutine if a FUSE server hangs.
+		_, err = unix.FcntlInt(uintptr(fd), unix.F_SETFL, 0)
+	}
+	if err != nil {
 		_ = unix.Close(fd)
 		return nil, v.fail("open", path, err)
 	}

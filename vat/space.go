@@ -10,6 +10,7 @@ import (
 // neither as available nor as used, as in df.
 type Space struct {
 	Used, Available    int64
+	Reserved           int64 // free, but for root only
 	Block              int64
 	Inodes, FreeInodes int64 // 0 where inodes are made on demand
 	ReadOnly           bool
@@ -21,7 +22,15 @@ type Space struct {
 // Space asks the file system how full it is.
 func (v *Vat) Space() (Space, error) {
 	var st unix.Statfs_t
-	if err := again(func() error { return unix.Fstatfs(v.root(), &st) }); err != nil {
+	statfs := func() error { return unix.Fstatfs(v.root(), &st) }
+	err, ahead := again(statfs), int64(0)
+	if err == nil && uint32(st.Type) == unix.XFS_SUPER_MAGIC {
+		if ahead = v.aheadOfDrafts(); ahead > 0 {
+			err = again(statfs)
+			ahead = max(ahead, v.aheadOfDrafts())
+		}
+	}
+	if err != nil {
 		return Space{}, v.fail("statfs", "", err)
 	}
 	block := int64(st.Frsize) //nolint:unconvert // it is narrower on 32-bit systems
@@ -32,13 +41,42 @@ func (v *Vat) Space() (Space, error) {
 	if st.Blocks == 0 || s.Used < 0 || s.Available < 0 {
 		return Space{}, v.fail("statfs", "", errors.New("the file system does not report its size"))
 	}
+	s.Used, s.Available, s.Reserved = max(s.Used-ahead, 0), s.Available+ahead, max(int64(st.Bfree-st.Bavail)*block, 0)
 	const lustre, gpfs, gfs2 = 0x0bd00bd0, 0x47504653, 0x01161970
 	switch uint32(st.Type) {
 	case unix.NFS_SUPER_MAGIC, unix.CIFS_SUPER_MAGIC, unix.SMB2_SUPER_MAGIC, unix.SMB_SUPER_MAGIC, unix.FUSE_SUPER_MAGIC,
 		unix.CEPH_SUPER_MAGIC, unix.V9FS_MAGIC, unix.AFS_FS_MAGIC, unix.OCFS2_SUPER_MAGIC, lustre, gpfs, gfs2:
 		s.Shared = true
+	case unix.EXT4_SUPER_MAGIC:
+		s.ReadOnly = s.ReadOnly || v.refusesWrites()
 	}
 	return s, nil
+}
+
+// refusesWrites finds an ext4 that has turned read-only after an error, which
+// newer kernels do not show in statfs. It writes nothing.
+func (v *Vat) refusesWrites() bool {
+	dir, err := v.dir(ownDir)
+	if err != nil {
+		return false
+	}
+	fd, err := openat(dir, markerFile, readFlags|unix.O_WRONLY, 0)
+	if err == nil {
+		_ = unix.Close(fd)
+	}
+	return errors.Is(err, unix.EROFS)
+}
+
+// aheadOfDrafts is what XFS has set aside past the ends of drafts, up to their
+// size again. It gives way when space runs out, so nothing need go for it.
+func (v *Vat) aheadOfDrafts() (bytes int64) {
+	l, _ := v.list(draftDir) // if it cannot be read, statfs stands as it is
+	for _, name := range l.Files {
+		if info, err := v.Stat(draftDir + "/" + name); err == nil {
+			bytes += max(info.Bytes-info.Size, 0)
+		}
+	}
+	return bytes
 }
 
 // Sync flushes the file system, which on btrfs is what returns deleted files' space.

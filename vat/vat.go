@@ -28,6 +28,7 @@ type Vat struct {
 	path   string
 	id     string
 	device uint64
+	inode  uint64
 	// dirs are the open directories from the root down to the one used last.
 	dirs []openDir
 }
@@ -66,7 +67,7 @@ func openRoot(path string) (*Vat, error) {
 		v.Close()
 		return nil, v.fail("stat", "", err)
 	}
-	v.device = unix.Mkdev(st.Dev_major, st.Dev_minor)
+	v.device, v.inode = unix.Mkdev(st.Dev_major, st.Dev_minor), st.Ino
 	return v, nil
 }
 
@@ -76,7 +77,7 @@ func (v *Vat) Clone() (*Vat, error) {
 	if err != nil {
 		return nil, v.fail("open", "", err)
 	}
-	return &Vat{path: v.path, id: v.id, device: v.device, dirs: []openDir{{"", fd}}}, nil
+	return &Vat{path: v.path, id: v.id, device: v.device, inode: v.inode, dirs: []openDir{{"", fd}}}, nil
 }
 
 // Close lets go of the vat.
@@ -91,6 +92,9 @@ func (v *Vat) ID() string { return v.id }
 
 // Device is the number of the file system's device.
 func (v *Vat) Device() uint64 { return v.device }
+
+// Inode is that of the vat's directory.
+func (v *Vat) Inode() uint64 { return v.inode }
 
 func (v *Vat) root() int { return v.dirs[0].fd }
 

@@ -1,9 +1,12 @@
 package vat
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
+	"path/filepath"
+	"slices"
 	"strings"
 	"sync"
 	"time"
@@ -20,12 +23,15 @@ const maxChanged = 200_000
 // its methods.
 type Watcher struct {
 	root     string
-	notify   *fsnotify.Watcher // nil if inotify is not to be had
+	notify   *fsnotify.Watcher // nil until inotify is to be had
 	wake     func()
 	done     chan struct{}
 	caughtUp chan struct{}
 	dirs     map[string]*watchedDir
-	gap      error
+	// unwatched are the dirs that have no watch, and gap is why the first has none.
+	unwatched map[string]bool
+	gap       error
+	nextCheck time.Time
 
 	mu      sync.Mutex
 	changed map[string]bool // true if the name was created, removed or renamed
@@ -37,24 +43,16 @@ type watchedDir struct{ children map[string]struct{} }
 // Watch starts a watcher with no directories. It calls wake, which must not
 // block, when there are changes to take.
 func Watch(root string, wake func()) *Watcher {
-	w := &Watcher{root: root, wake: wake, done: make(chan struct{}), caughtUp: make(chan struct{}, 1),
-		dirs: map[string]*watchedDir{}, changed: map[string]bool{}}
-	var err error
-	if w.notify, err = fsnotify.NewBufferedWatcher(1024); err != nil {
-		w.notify, w.gap = nil, fmt.Errorf("inotify is not to be had (%w); raise the sysctl fs.inotify.max_user_instances", err)
-		close(w.done)
-		return w
-	}
-	go w.collect()
-	return w
+	return &Watcher{root: root, wake: wake, done: make(chan struct{}), caughtUp: make(chan struct{}, 1),
+		dirs: map[string]*watchedDir{}, unwatched: map[string]bool{}, changed: map[string]bool{}}
 }
 
 // Close stops the watcher.
 func (w *Watcher) Close() {
 	if w.notify != nil {
 		_ = w.notify.Close() // it has nothing to flush
+		<-w.done
 	}
-	<-w.done
 }
 
 func (w *Watcher) collect() {
@@ -121,7 +119,7 @@ func (w *Watcher) CatchUp(v *Vat) {
 	default:
 	}
 	now := []unix.Timespec{{Nsec: unix.UTIME_NOW}, {Nsec: unix.UTIME_NOW}}
-	if w.notify == nil || w.gap != nil || w.dirs[""] == nil || unix.UtimesNanoAt(v.root(), ownDir, now, unix.AT_SYMLINK_NOFOLLOW) != nil {
+	if w.notify == nil || w.Gap() != nil || w.dirs[""] == nil || unix.UtimesNanoAt(v.root(), ownDir, now, unix.AT_SYMLINK_NOFOLLOW) != nil {
 		return
 	}
 	select {
@@ -142,16 +140,41 @@ func (w *Watcher) Add(dir string) {
 			w.dirs[above].children[dir] = struct{}{}
 		}
 	}
+	if err := w.watch(dir); err != nil {
+		w.unwatched[dir], w.gap = true, cmp.Or(w.Gap(), err)
+	} else {
+		delete(w.unwatched, dir)
+	}
+}
+
+func (w *Watcher) watch(dir string) error {
 	if w.notify == nil {
-		return
+		notify, err := fsnotify.NewBufferedWatcher(1024)
+		if err != nil {
+			return fmt.Errorf("inotify is not to be had (%w); raise the sysctl fs.inotify.max_user_instances", err)
+		}
+		w.notify = notify
+		go w.collect()
 	}
 	switch err := w.notify.Add(w.root + "/" + dir); {
 	case errors.Is(err, unix.ENOSPC):
 		// inotify's word for it, which has nothing to do with the disk.
-		w.gap = errors.New("inotify has run out of watches; raise the sysctl fs.inotify.max_user_watches")
+		return errors.New("inotify has run out of watches; raise the sysctl fs.inotify.max_user_watches")
 	case err != nil && !errors.Is(err, fs.ErrNotExist) && !errors.Is(err, unix.ENOTDIR):
-		w.gap = fmt.Errorf("watch %.200s: %w", w.root+"/"+dir, err)
+		errno, _ := errors.AsType[unix.Errno](err)
+		return fmt.Errorf("%.200q cannot be watched (%w); move it or mend its rights", w.root+"/"+dir, errno)
 	}
+	return nil
+}
+
+// Cut reports that the kernel has dropped the watches, as it does without a
+// word when a disk is unmounted, even if the same disk is back a moment later.
+func (w *Watcher) Cut() bool {
+	if w.notify == nil || w.dirs[""] == nil || w.unwatched[""] || time.Now().Before(w.nextCheck) {
+		return false
+	}
+	w.nextCheck = time.Now().Add(time.Second/2 + time.Duration(len(w.dirs))*100*time.Microsecond) // it lists them all
+	return !slices.Contains(w.notify.WatchList(), filepath.Clean(w.root))
 }
 
 // Drop stops watching a directory and all below it, and reports whether it was
@@ -165,6 +188,7 @@ func (w *Watcher) Drop(dir string) bool {
 		w.Drop(child)
 	}
 	delete(w.dirs, dir)
+	delete(w.unwatched, dir)
 	if above, _ := Split(dir); w.dirs[above] != nil {
 		delete(w.dirs[above].children, dir)
 	}
@@ -175,7 +199,12 @@ func (w *Watcher) Drop(dir string) bool {
 }
 
 // Gap says why some changes bring no event; nil if all do.
-func (w *Watcher) Gap() error { return w.gap }
+func (w *Watcher) Gap() error {
+	if len(w.unwatched) == 0 {
+		return nil
+	}
+	return w.gap
+}
 
 // Dirs counts the directories added.
 func (w *Watcher) Dirs() int { return len(w.dirs) }
