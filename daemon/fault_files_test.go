@@ -297,15 +297,15 @@ func TestEmptiedDirectoriesArePruned(t *testing.T) {
 
 func TestNewVatFillsFasterWithinItsLimit(t *testing.T) {
 	t.Parallel()
-	for name, limit := range map[string]string{"unlimited": "", "limited": `read_limit = "1KB/s"`} {
+	for name, limit := range map[string]string{"unlimited": "", "limited": `write_limit = "10KB/s"`} {
 		t.Run(name, func(t *testing.T) {
 			const size = `capacity = "8MiB"`
-			b := newBench(t, faultVat("a", size, `read_limit = "1MB/s"`)+faultVat("b", size, `read_limit = "1MB/s"`)+faultClasses+"read_rate = 0.01").mark()
+			b := newBench(t, faultVat("a", size)+faultVat("b", size)+faultClasses).mark()
 			b.allocate(t, "a/logs", 78, 100*kib)
 			b.allocate(t, "b/logs", 78, 100*kib)
 			b.start().text += faultVat("new", size, limit)
 			must(t, b.mark().reload("", ""))
-			b.node.traffic.add("logs", flow{written: 512 * kib})
+			b.node.traffic.add("logs", flow{written: 4 * mib})
 			plan, err := b.RunEpoch(b.ctx)
 			must(t, err)
 			share := plan.Shares["logs"]["new"]

@@ -1,6 +1,7 @@
 package daemon
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"os"
@@ -34,6 +35,21 @@ func (b *bench) syncDisk() {
 	dir, err := os.Open(b.path("a"))
 	must(b.t, err)
 	must(b.t, errors.Join(unix.Syncfs(int(dir.Fd())), dir.Close()))
+}
+
+// openAll reads every file under dir, until release is called.
+func (b *bench) openAll(dir string) (release func()) {
+	var open []*os.File
+	for _, path := range b.files(dir) {
+		file, err := os.Open(b.path(path))
+		must(b.t, err)
+		open = append(open, file)
+	}
+	return func() {
+		for _, file := range open {
+			must(b.t, file.Close())
+		}
+	}
 }
 
 func TestLateFreeSpaceCostsAtMostOneFile(t *testing.T) {
@@ -101,18 +117,8 @@ func TestDeletingThatFreesNothingStops(t *testing.T) {
 			disktest.Run(t, "cp", "-r", "--reflink=always", b.path("a/logs"), b.path("a/.vatd/copies"))
 			return func() { must(t, os.RemoveAll(b.path("a/.vatd/copies"))) }
 		}},
-		{"reader", "ext4", func(t *testing.T, b *bench) func() {
-			var open []*os.File
-			for _, path := range b.files("a/logs") {
-				file, err := os.Open(b.path(path))
-				must(t, err)
-				open = append(open, file)
-			}
-			return func() {
-				for _, file := range open {
-					must(t, file.Close())
-				}
-			}
+		{"reader", "ext4", func(_ *testing.T, b *bench) func() {
+			return b.openAll("a/logs")
 		}},
 	}
 	for _, way := range ways {
@@ -151,15 +157,32 @@ func TestSmallShortageUnderAReaderStopsEarly(t *testing.T) {
 		b.patience.Free = 200 * time.Millisecond
 		disktest.Tmpfs(t, b.path("a"), "size=10m")
 		b.mark().allocate(t, "a/logs", 100, 100*kib)
-		for _, path := range b.files("a/logs") {
-			file, err := os.Open(b.path(path))
-			must(t, err)
-			defer file.Close()
-		}
+		defer b.openAll("a/logs")()
 		b.start().awaitState("a", api.StateNotFreeing)
 		b.wantCount("a/logs", 94) // two rounds of three reach the headroom, 512 KiB
 		must(t, b.Confirm(b.ctx, api.ConfirmRequest{Vat: "a"}))
 		eventually(t, "it has tried once more", func() bool { s := b.vat("a"); return s.DeletedFiles == 12 && s.State == api.StateNotFreeing })
+	})
+}
+
+func TestImpatientWritersCannotEmptyAVatThatFreesNothing(t *testing.T) {
+	disktest.AsUser(t, func() {
+		b := newBench(t, faultVat("a")+faultClasses)
+		b.patience.Free = 200 * time.Millisecond
+		disktest.Tmpfs(t, b.path("a"), "size=11m")
+		b.mark().allocate(t, "a/logs", 100, 100*kib)
+		defer b.openAll("a/logs")()
+		b.start()
+		eventually(t, "it has stopped", func() bool {
+			ctx, cancel := context.WithTimeout(b.ctx, 50*time.Millisecond)
+			defer cancel()
+			_, _ = b.Place(ctx, api.PlaceRequest{Class: "gold", Size: 4 * mib}) // it cannot succeed
+			eventually(t, "the wait for space is over", func() bool { return b.vat("a").PendingBytes == 0 })
+			return b.vat("a").State == api.StateNotFreeing
+		})
+		if left := len(b.files("a/logs")); left < 80 {
+			t.Errorf("only %d files are left", left)
+		}
 	})
 }
 
@@ -284,13 +307,13 @@ func TestDeletesForInodes(t *testing.T) {
 		b.mark().allocate(t, "a/logs", 194, 1)
 		must(t, os.WriteFile(b.path("a/last-inode"), nil, 0o644))
 		b.start().reclaim()
-		b.wantCount("a/logs", 184)
+		b.wantCount("a/logs", 185)
 		for i := range 100 {
 			_, err := b.putZeros("gold", fmt.Sprint(i), 1)
 			must(t, err)
 		}
 		b.reclaim()
-		if logs := b.files("a/logs"); len(logs) < 82 || len(logs) > 83 || logs[len(logs)-1] != "a/logs/193" {
+		if logs := b.files("a/logs"); len(logs) < 83 || len(logs) > 84 || logs[len(logs)-1] != "a/logs/193" {
 			t.Errorf("%d logs are left: %q", len(logs), logs)
 		}
 		if e, err := b.Explain(b.ctx, api.PathRequest{Path: "logs/000"}); err != nil || !strings.Contains(e.Decision.Reason, "inodes") {

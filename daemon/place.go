@@ -12,14 +12,14 @@ import (
 
 	"github.com/vatd-project/vatd/daemon/api"
 	"github.com/vatd-project/vatd/daemon/config"
+	"github.com/vatd-project/vatd/daemon/internal/keeper"
 	"github.com/vatd-project/vatd/daemon/internal/streams"
 	"github.com/vatd-project/vatd/policy/placement"
 	"github.com/vatd-project/vatd/vat"
 )
 
 const (
-	// sluggish is how long a keeper may be silent before other vats are tried first.
-	sluggish = 2 * time.Second
+	sluggish = keeper.Sluggish
 	// scanWait is how long a writer waits for a first scan when no vat is open.
 	scanWait = 30 * time.Second
 	maxWrite = 1 << 60
@@ -87,6 +87,13 @@ func (n *Node) targets(s *setup, w write) []target {
 		targets = append(targets, t)
 	}
 	return n.remoteTargets(s, w, shares, targets)
+}
+
+// elsewhere returns a test of whether a vat in good standing, other than the named one, could take a write.
+func (n *Node) elsewhere(s *setup, w write, name string) func() bool {
+	return func() bool {
+		return slices.ContainsFunc(n.targets(s, w), func(t target) bool { return t.name != name && t.rank < rankBusy })
+	}
 }
 
 // spreaders holds each class's place in its dealing out of bytes.
@@ -233,7 +240,7 @@ func (n *Node) placeOn(ctx context.Context, req api.PlaceRequest, at aim) (api.P
 			elsewhere, err = n.placeRemotely(ctx, t, req, dir)
 			return err
 		}
-		return t.Promise(ctx, class, req.Size, dir, func(v *vat.Vat) error { return s.makeDir(ctx, v, class, dir) })
+		return t.Promise(ctx, class, req.Size, dir, n.elsewhere(s, w, t.name), func(v *vat.Vat) error { return s.makeDir(ctx, v, class, dir) })
 	})
 	if err != nil {
 		return api.Placement{}, err

@@ -54,7 +54,11 @@ func (n *Node) put(ctx context.Context, req api.PutRequest, at aim, data io.Read
 
 	var u *upload
 	take := func(t target) (err error) {
-		u, err = beginUpload(ctx, t.Keeper, class, req.Size)
+		claim := t.Claim(class)
+		if t.name != "" { // it was chosen, and is not the holder
+			claim.Elsewhere = n.elsewhere(s, w, t.name)
+		}
+		u, err = beginUpload(ctx, claim, req.Size)
 		return err
 	}
 	var d deal
@@ -96,17 +100,16 @@ type upload struct {
 	written int64
 }
 
-func beginUpload(ctx context.Context, k *keeper.Keeper, class *config.Class, size int64) (_ *upload, err error) {
-	u := &upload{claim: k.Claim(class)}
-	if err = u.claim.Grow(ctx, size); err == nil {
-		if u.vat, err = k.Open(); err == nil {
-			u.draft, err = u.vat.Create()
-		}
+func beginUpload(ctx context.Context, claim *keeper.Claim, size int64) (_ *upload, err error) {
+	u := &upload{claim: claim}
+	if err = claim.Grow(ctx, size); err == nil {
+		u.vat, u.draft, err = claim.Draft(ctx)
 	}
 	if err != nil {
 		u.end()
-		return nil, explainWriteError(k, "", err)
+		return nil, explainWriteError(claim.Keeper(), "", err)
 	}
+	claim.Elsewhere = nil // once data has been read, there is no going back
 	return u, nil
 }
 
@@ -131,7 +134,9 @@ func (u *upload) copyFrom(ctx context.Context, data io.Reader) error {
 			if err := u.claim.Cover(ctx, int64(n)); err != nil {
 				return err
 			}
-			if _, err := u.draft.Write(buf[:n]); err != nil {
+			done := u.claim.Keeper().Errand()
+			_, err := u.draft.Write(buf[:n])
+			if done(); err != nil {
 				return err
 			}
 			u.written += int64(n)

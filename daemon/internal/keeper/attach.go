@@ -22,6 +22,8 @@ type facts struct {
 	Terms string `json:"terms"`
 	// NotFreeing survives restarts, or each would delete another round in vain.
 	NotFreeing bool `json:"not_freeing,omitempty"`
+	// ResumeAt is the free space at which NotFreeing ends: half of what was deleted in vain is back.
+	ResumeAt int64 `json:"resume_at,omitempty"`
 	// Grain is the size of the largest file lately deleted for room, to a power
 	// of two. A vat with less room than that is still full.
 	Grain int64 `json:"grain,omitempty"`
@@ -51,9 +53,11 @@ func newRules(cfg *config.Config, name string, era int) rules {
 
 // attachment tells one mounting of a disk from the next. It is zero while detached.
 type attachment struct {
-	id     string
-	device uint64
+	id            string
+	device, inode uint64
 }
+
+func attachmentOf(v *vat.Vat) attachment { return attachment{v.ID(), v.Device(), v.Inode()} }
 
 // smallVat is the number of files up to which a vat is scanned before anything
 // is deleted from it after a restart. A larger one goes on from its index while
@@ -94,7 +98,7 @@ func (k *Keeper) attach() (v *vat.Vat, err error) {
 	if err != nil {
 		return nil, err
 	}
-	if err = k.identify(v); err == nil && k.attached != (attachment{v.ID(), v.Device()}) {
+	if err = k.identify(v); err == nil && (k.attached != attachmentOf(v) || k.watcher != nil && k.watcher.Cut()) {
 		err = k.begin(v)
 	}
 	if err != nil {
@@ -105,7 +109,9 @@ func (k *Keeper) attach() (v *vat.Vat, err error) {
 }
 
 func (k *Keeper) openIndex() error {
-	if k.index.Load() != nil {
+	if ix := k.index.Load(); ix != nil && ix.Replaced() {
+		return store.ErrReplaced
+	} else if ix != nil {
 		return nil
 	}
 	ix, err := k.env.Store.Index(k.name)
@@ -118,6 +124,9 @@ func (k *Keeper) openIndex() error {
 	}
 	if !found { // new, or lost with a damaged store: keep what is still known
 		stored = k.facts
+	}
+	// The facts may have been written again after the index was lost.
+	if !found || stored.Labels != "" && ix.Totals().Files() == 0 {
 		stored.Labels = ""
 		err = k.factsTable().Put(k.name, stored)
 	}
@@ -155,7 +164,7 @@ func (k *Keeper) identify(v *vat.Vat) error {
 	}
 	return k.setFacts(func(f *facts) {
 		if f.Marker = v.ID(); confirm {
-			f.Terms, f.NotFreeing = k.rules.terms, false
+			f.Terms, f.NotFreeing, f.ResumeAt = k.rules.terms, false, 0
 		}
 	})
 }
@@ -163,7 +172,10 @@ func (k *Keeper) identify(v *vat.Vat) error {
 // begin starts on a disk that has just appeared, or on new rules.
 func (k *Keeper) begin(v *vat.Vat) error {
 	k.detach()
-	if err := k.pins.load(v); err != nil {
+	// Before the scan, or a disk that has no figures would be scanned every second.
+	if _, err := v.Space(); err != nil {
+		return err
+	} else if err := k.pins.load(v); err != nil {
 		return err
 	}
 	if k.facts.Labels != k.rules.labels {
@@ -184,7 +196,7 @@ func (k *Keeper) begin(v *vat.Vat) error {
 	first := k.scans.add("", false)
 	first.blocking = k.index.Load().Totals().Files() <= smallVat
 	first.deferred = !first.blocking
-	k.attached = attachment{v.ID(), v.Device()}
+	k.attached = attachmentOf(v)
 	return nil
 }
 

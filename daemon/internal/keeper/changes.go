@@ -39,6 +39,7 @@ func (k *Keeper) takeChanges(v *vat.Vat) error {
 		}
 	}
 	k.takeLanded()
+	k.swollen.recheck(k.stale)
 	for path := range k.stale {
 		if _, found := changed[path]; !found {
 			changed[path] = false
@@ -108,6 +109,7 @@ func (k *Keeper) record(v *vat.Vat, seen []sighting, arrivals bool) (int64, erro
 		case len(s.path) > store.MaxPath:
 			k.skip(s.path[:200], unix.ENAMETOOLONG)
 		case s.err == nil && !s.info.Dir:
+			k.swollen.note(s.path, s.info, now)
 			changes = append(changes, store.Change{File: k.describe(s.path, s.info, now)})
 		case s.err == nil || errors.Is(s.err, fs.ErrNotExist):
 			changes = append(changes, gone(s.path))
@@ -154,4 +156,34 @@ func (k *Keeper) describe(path string, info vat.Info, now clock.Saved) store.Fil
 	}
 	return store.File{Path: path, Label: k.label(path), Written: written, Modified: info.Modified,
 		Size: info.Size, Bytes: info.Bytes, Inode: info.Inode, Links: info.Links}
+}
+
+// swollen is the fresh files that take up more than their size. XFS allocates
+// far ahead of a writer, and takes the rest back later with no event.
+type swollen struct {
+	paths   []string
+	checked time.Time
+}
+
+const (
+	maxSwollen = 1024
+	swollenBy  = 64 << 10
+	swollenFor = 15 * time.Minute // XFS sweeps every five
+)
+
+func (s *swollen) note(path string, info vat.Info, now clock.Saved) {
+	if info.Bytes-info.Size >= swollenBy && now.Now.Add(now.Skew).Sub(time.Unix(0, info.Changed)) < swollenFor &&
+		len(s.paths) < maxSwollen && !slices.Contains(s.paths, path) {
+		s.paths = append(s.paths, path)
+	}
+}
+
+// recheck has each looked at once a tick. Those still swollen are noted again.
+func (s *swollen) recheck(stale map[string]bool) {
+	if time.Since(s.checked) >= tick {
+		for _, path := range s.paths {
+			stale[path] = true
+		}
+		s.paths, s.checked = nil, time.Now()
+	}
 }

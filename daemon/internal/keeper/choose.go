@@ -14,8 +14,9 @@ import (
 // A choice is a file picked for deletion.
 type choice struct {
 	store.Decision
-	victim vat.Victim
-	disk   int64 // what the file system gets back
+	victim  vat.Victim
+	disk    int64 // what the file system gets back
+	forDisk bool  // the file system was short of space
 }
 
 // A chooser names the files to delete, in order, until a shortage is met. Real
@@ -92,7 +93,7 @@ func (c *chooser) consider(next retention.Victim[store.File]) (choice, bool) {
 		Decision: store.Decision{Time: c.now.UnixNano(), Action: string(api.ActionDeleted), Reason: "it had the lowest value when room was needed",
 			Vat: k.name, Class: f.Class, Path: f.Path, Bytes: f.Bytes, Age: int64(next.Age), Value: next.Value},
 		victim: vat.Victim{Path: f.Path, Inode: f.Inode, Modified: f.Modified, Settled: next.Age >= k.rules.Node.Settle, NoLease: k.space.Shared},
-		disk:   f.Bytes,
+		disk:   f.Bytes, forDisk: c.need.disk > 0,
 	}
 	if next.Expired {
 		chosen.Action, chosen.Reason = string(api.ActionExpired), "it had reached its class's max_age"

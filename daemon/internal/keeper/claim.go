@@ -20,6 +20,9 @@ type Claim struct {
 	Moving bool
 	// NoDelete keeps anything at all from being deleted for it.
 	NoDelete bool
+	// Elsewhere, if set, says whether another vat could take the write. If so, a
+	// slow disk is not waited for.
+	Elsewhere func() bool
 
 	k     *Keeper
 	class *config.Class
@@ -30,6 +33,7 @@ type Claim struct {
 	inode          uint64
 	// landed: the writer is done. met: the index has seen the file. closed: the room is given back.
 	landed, met, closed bool
+	counted             bool // in ledger.writes
 }
 
 // Claim starts an empty claim. End it with Release.
@@ -55,7 +59,7 @@ func (c *Claim) Grow(ctx context.Context, bytes int64) error {
 	}
 	var deadline time.Time
 	taken := int64(0)
-	return c.k.await(ctx, request{needs: caughtUp, run: func(v *vat.Vat) (bool, error) {
+	return c.k.await(ctx, request{needs: caughtUp, giveUp: c.moveOn, run: func(v *vat.Vat) (bool, error) {
 		if deadline.IsZero() {
 			need, err := c.try(bytes)
 			if !errors.Is(err, errLookCloser) {
@@ -124,7 +128,7 @@ func (c *Claim) try(bytes int64) (shortage, error) {
 	case s.State != api.StateOK || need.bytes() > l.ladder.upTo(c.Value) || need.inodes > 1:
 		return need, errLookCloser
 	}
-	if wanted > l.room.free() {
+	if wanted > l.room.free() || !c.counted && l.writes > l.room.freeInodes/4 {
 		return need, errLookCloser
 	}
 	if c.addLocked(bytes); need.any() && bytes > 0 {
@@ -163,6 +167,9 @@ func (c *Claim) add(bytes int64) int64 {
 func (c *Claim) addLocked(bytes int64) {
 	if !c.closed {
 		c.bytes, c.k.ledger.claimed = c.bytes+bytes, c.k.ledger.claimed+bytes
+		if !c.counted {
+			c.counted, c.k.ledger.writes = true, c.k.ledger.writes+1
+		}
 	}
 }
 
@@ -190,6 +197,7 @@ func (c *Claim) Cover(ctx context.Context, n int64) error {
 // Publish publishes the draft that the claim covers. The room stays claimed
 // until the index has the file.
 func (c *Claim) Publish(draft *vat.Draft, path string, replace bool, owner *vat.Owner) error {
+	defer c.k.Errand()()
 	info, err := draft.Stat()
 	if err != nil {
 		return err
@@ -220,6 +228,9 @@ func (c *Claim) Release() {
 func (c *Claim) release() {
 	if l := &c.k.ledger; !c.closed {
 		c.closed, l.claimed, l.drafted = true, l.claimed-c.bytes, l.drafted-c.written
+		if c.counted {
+			l.writes--
+		}
 		if l.aimed[c.inode] == c {
 			delete(l.aimed, c.inode)
 		}
@@ -237,9 +248,9 @@ func (k *Keeper) Touched(path string) {
 // Promise makes room for a writer that will write into dir by itself, and has
 // makeDir make it. The room is kept until the class's files have grown by that much, or have
 // not grown for reservation_ttl.
-func (k *Keeper) Promise(ctx context.Context, class *config.Class, bytes int64, dir string, makeDir func(*vat.Vat) error) error {
+func (k *Keeper) Promise(ctx context.Context, class *config.Class, bytes int64, dir string, elsewhere func() bool, makeDir func(*vat.Vat) error) error {
 	c, l, ttl := k.Claim(class), &k.ledger, k.config.Load().Node.ReservationTTL
-	c.blind = true
+	c.blind, c.Elsewhere = true, elsewhere
 	defer c.Release()
 	if err := c.Grow(ctx, bytes); err != nil {
 		return err
@@ -251,7 +262,7 @@ func (k *Keeper) Promise(ctx context.Context, class *config.Class, bytes int64, 
 	}
 	l.mu.Unlock()
 	if !exists {
-		_, err := once(ctx, k, asItIs, func(v *vat.Vat) (struct{}, error) { return struct{}{}, makeDir(v) })
+		err := k.await(ctx, request{giveUp: c.moveOn, run: func(v *vat.Vat) (bool, error) { return true, makeDir(v) }})
 		if err != nil {
 			return err
 		}

@@ -32,8 +32,10 @@ type deleter struct {
 	files, bytes int64 // since the start
 	exhausted    bool  // the last batch ran out of files that may go
 	wary         bool  // the last batch met a file that had to stay
+	rationed     bool  // the last batch stopped short, to see its space come back first
 	unexplained  int64 // as of the last measure; see lag
 	skipped      map[string]skipped
+	unpruned     map[string]bool // perhaps empty, and handed to a writer
 
 	// XFS returns inodes as late as it returns space.
 	inodesDue int64
@@ -99,13 +101,16 @@ func (k *Keeper) shortage(extra int64) (need shortage, mayDelete bool) {
 
 // deleteBatch deletes some of what has to go, and reports whether to come back at once.
 func (k *Keeper) deleteBatch(v *vat.Vat, extra int64) (more bool, err error) {
+	if err := k.hasten(v); err != nil {
+		return false, err
+	}
 	need, mayDelete := k.shortage(extra)
 	if !mayDelete {
 		return false, nil
 	}
-	if err := k.hasten(v); err != nil {
-		return false, err
-	}
+	k.prune(v, k.deleter.takeUnpruned())
+	ration := k.ledger.room.onTrust() + extra - k.lag.pending()
+	need.disk, k.deleter.rationed = min(need.disk, ration), need.disk > max(ration, 0)
 	probes := 32
 	if k.deleter.wary {
 		probes = math.MaxInt
@@ -130,13 +135,13 @@ func (k *Keeper) deleteBatch(v *vat.Vat, extra int64) (more bool, err error) {
 	if err == nil && (len(batch) > 0 || wasExhausted != k.deleter.exhausted) {
 		err = k.measure(v)
 	}
-	return len(batch) == deleteBatchSize || len(batch) > 0 && k.deleter.wary, err
+	return len(batch) == deleteBatchSize || len(batch) > 0 && (k.deleter.wary || k.deleter.rationed), err
 }
 
 // hasten syncs a file system that is slow to return space which is wanted.
 func (k *Keeper) hasten(v *vat.Vat) error {
 	l := &k.lag
-	if len(l.owed) == 0 || l.synced || time.Since(l.owed[0].since) < k.env.Patience.Free/10 || !k.diskWanted(k.ledger.room) {
+	if len(l.owed) == 0 || l.synced || time.Since(l.owed[0].since) < k.env.Patience.Free/10 || !l.owed[0].wanted && !k.diskWanted(k.ledger.room) {
 		return nil
 	}
 	l.synced = true
@@ -179,7 +184,7 @@ func (k *Keeper) remove(v *vat.Vat, batch []choice) error {
 		k.pins.set(vat.Pin{Path: c.Path})
 		k.deleter.count(c.Decision)
 	}
-	k.lag.deleted(disk, k.deleter.unexplained, time.Now())
+	k.lag.deleted(disk, k.deleter.unexplained, batch[0].forDisk, time.Now())
 	k.deleter.inodesDue, k.deleter.inodesBy = max(k.deleter.inodesDue, k.space.FreeInodes)+inodes, time.Now().Add(k.env.Patience.Free/2)
 	for _, r := range k.requests {
 		if r.collect != nil {
@@ -232,7 +237,13 @@ func (k *Keeper) prune(v *vat.Vat, dirs map[string]bool) {
 		_, pinned := k.pins.byPath[dir]
 		k.ledger.mu.Lock()
 		defer k.ledger.mu.Unlock()
-		if _, handed := k.ledger.handed[dir]; handed || pinned || !strings.Contains(dir, "/") {
+		if pinned || !strings.Contains(dir, "/") {
+			return true
+		} else if _, handed := k.ledger.handed[dir]; handed {
+			if k.deleter.unpruned == nil {
+				k.deleter.unpruned = map[string]bool{}
+			}
+			k.deleter.unpruned[dir] = true
 			return true
 		}
 		delete(k.ledger.dirs, dir)
@@ -242,6 +253,11 @@ func (k *Keeper) prune(v *vat.Vat, dirs map[string]bool) {
 		v.Prune(dir, keep)
 		k.beat()
 	}
+}
+
+func (d *deleter) takeUnpruned() (dirs map[string]bool) {
+	dirs, d.unpruned = d.unpruned, nil
+	return dirs
 }
 
 func (d *deleter) count(deleted store.Decision) {

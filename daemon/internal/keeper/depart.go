@@ -189,7 +189,7 @@ func (k *Keeper) unlinked(v *vat.Vat, u store.Update, dirs map[string]bool, free
 	for _, c := range u.Changes {
 		k.pins.set(vat.Pin{Path: c.Path})
 	}
-	k.lag.deleted(freed, k.deleter.unexplained, time.Now())
+	k.lag.deleted(freed, k.deleter.unexplained, false, time.Now())
 	if err := k.apply(u); err != nil {
 		return err
 	}

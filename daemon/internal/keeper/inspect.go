@@ -158,7 +158,7 @@ func (k *Keeper) Find(path string) (f store.File, found bool) {
 	if ix, err := k.Index(); err == nil {
 		f, found, _ = ix.Get(path) // a damaged index knows of no file
 	}
-	if k.Silent() > 2*patienceToFind || k.finding.Load() > 0 {
+	if elapsed(&k.busySince) > 2*patienceToFind || k.finding.Load() > 0 {
 		return f, found
 	}
 	answer := make(chan sighting, 1)

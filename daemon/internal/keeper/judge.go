@@ -22,10 +22,10 @@ func (k *Keeper) judge(s *Status, r room, st stock) (mayDelete bool, err error) 
 	doomed := min(max(need.bytes(), st.expired), managed)
 	drastic := k.facts.Terms != "" && k.facts.Terms != k.rules.terms && float64(doomed) > k.rules.Node.ConfirmAbove*float64(managed)
 	err = k.setFacts(func(f *facts) {
-		if k.lag.hopeless(max(r.headroom, r.capacity/50)) {
-			f.NotFreeing, k.lag = true, lag{}
-		} else if r.disk > r.headroom+r.capacity/100 || r.disk > r.headroom+f.Grain {
-			f.NotFreeing = false
+		if k.lag.hopeless(r) {
+			f.NotFreeing, f.ResumeAt, k.lag = true, r.disk+k.lag.lost/2, lag{}
+		} else if r.disk >= f.ResumeAt {
+			f.NotFreeing, f.ResumeAt = false, 0
 		}
 		// After a restart the index may be behind, and would make a change look harmless.
 		if k.known() && !s.Scanning && !drastic {
@@ -45,7 +45,7 @@ func (k *Keeper) judge(s *Status, r room, st stock) (mayDelete bool, err error) 
 			size(doomed), size(managed), k.name)
 	case k.facts.NotFreeing:
 		s.State = api.StateNotFreeing
-		s.Detail = fmt.Sprintf("deleting files has returned no space, so it has stopped; remove snapshots or reflinked copies, or end readers that hold deleted files, or go on with 'vatctl confirm %s'", k.name)
+		s.Detail = fmt.Sprintf("deleting files has returned no space, so it has stopped; remove snapshots or reflinked copies, end readers that hold deleted files, stop whatever else is filling the disk, or go on with 'vatctl confirm %s'", k.name)
 	case need.bytes() > 0 && crowded(s):
 		s.State, s.ShortfallBytes = api.StateCrowded, need.bytes()
 		s.Detail = fmt.Sprintf("data that vatd does not manage leaves it only %s, so nothing more is deleted; remove that data, give it a class, or set a smaller capacity", size(s.Usable))

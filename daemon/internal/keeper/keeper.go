@@ -68,6 +68,7 @@ type Keeper struct {
 	events    chan struct{}
 	incoming  chan *request
 	done      chan struct{}
+	errands   errands
 	ledger    ledger
 	meter     *readload.Vat
 
@@ -80,8 +81,10 @@ type Keeper struct {
 	pins     pinSet
 	scans    scanQueue
 	stale    map[string]bool // paths to look at again
+	swollen  swollen
 	settled  settlement
 	space    vat.Space
+	reserve  int64 // the file system's blocks for root, in bytes, when last they were whole; -1 if never
 	lag      lag
 	deleter  deleter
 	heads    map[string]head
@@ -91,7 +94,7 @@ type Keeper struct {
 func New(name string, cfg *config.Config, env Env) *Keeper {
 	k := &Keeper{name: name, path: cfg.Vat(name).Path, env: env,
 		urgent: make(chan struct{}, 1), events: make(chan struct{}, 1), incoming: make(chan *request), done: make(chan struct{}),
-		stale: map[string]bool{}, heads: map[string]head{}}
+		stale: map[string]bool{}, heads: map[string]head{}, reserve: -1}
 	k.config.Store(cfg)
 	k.ledger.init()
 	k.meter = env.Meter.Add(k.path, k.classOfRead)
@@ -192,14 +195,6 @@ func sinceStart() time.Duration { return time.Since(started) + 1 }
 
 // beat shows that the goroutine is not stuck.
 func (k *Keeper) beat() { k.busySince.Store(int64(sinceStart())) }
-
-// Silent is how long the keeper has been waiting for its disk or the store.
-func (k *Keeper) Silent() time.Duration {
-	if since := k.busySince.Load(); since != 0 {
-		return sinceStart() - time.Duration(since)
-	}
-	return 0
-}
 
 func signal(c chan<- struct{}) {
 	select {

@@ -14,14 +14,19 @@ type lag struct {
 	// level is where the unexplained bytes stand once nothing is owed.
 	level  int64
 	synced bool
-	// lost is what has been deleted in vain since deleting last worked, over strikes waits.
+	// lost is what has been deleted in vain and not made up for since, over strikes waits.
 	lost    int64
 	strikes int
 }
 
+// maxCompression is how many times less than it counted for a file may free.
+// btrfs stores 128 KiB in one block at best.
+const maxCompression = 48
+
 type debt struct {
 	bytes, left int64
 	since       time.Time
+	wanted      bool // the disk was short when it was deleted, even if its writer has left since
 }
 
 func (l *lag) pending() (bytes int64) {
@@ -32,10 +37,10 @@ func (l *lag) pending() (bytes int64) {
 }
 
 // deleted notes a deletion, and the unexplained bytes just before it.
-func (l *lag) deleted(bytes, unexplained int64, now time.Time) {
+func (l *lag) deleted(bytes, unexplained int64, wanted bool, now time.Time) {
 	if bytes > 0 {
 		l.level, l.synced = unexplained-l.pending(), false
-		l.owed = append(l.owed, debt{bytes, bytes, now})
+		l.owed = append(l.owed, debt{bytes, bytes, now, wanted})
 	}
 }
 
@@ -52,11 +57,12 @@ func (l *lag) observe(unexplained int64, short bool, now time.Time, patience tim
 			continue
 		}
 		l.level += d.left
-		// Compression can make a file free a small part of what it counted for.
-		if d.left < d.bytes-d.bytes/20 {
-			l.lost, l.strikes = 0, 0
-		} else if short {
-			l.lost, struck = l.lost+d.left, true
+		if inVain := d.bytes - (d.bytes-d.left)*maxCompression; inVain > 0 && (short || d.wanted) {
+			l.lost, struck = l.lost+inVain, true
+		} else if inVain <= 0 {
+			if l.lost = max(l.lost+inVain, 0); l.lost == 0 {
+				l.strikes = 0
+			}
 		}
 	}
 	if l.owed = kept; struck {
@@ -64,5 +70,11 @@ func (l *lag) observe(unexplained int64, short bool, now time.Time, patience tim
 	}
 }
 
+// onTrust is the most that is deleted for disk space before any of it has come
+// back, so that one large write cannot empty a vat under a snapshot.
+func (r room) onTrust() int64 { return max(r.capacity/16, 1) }
+
 // hopeless reports that deleting has been tried enough.
-func (l *lag) hopeless(bound int64) bool { return l.strikes >= 2 && l.lost >= bound }
+func (l *lag) hopeless(r room) bool {
+	return l.strikes >= 2 && l.lost >= min(max(r.headroom, r.capacity/50), r.onTrust())
+}

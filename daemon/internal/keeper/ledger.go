@@ -21,6 +21,7 @@ type room struct {
 	pending            int64 // deleted, and still to reach disk
 	doubtful           int64 // taken from quota by an unfinished scan
 	inodes             int64 // free, less the headroom in inodes
+	freeInodes         int64
 }
 
 const unbounded = math.MaxInt64 / 4
@@ -54,6 +55,7 @@ type ledger struct {
 
 	claimed   int64 // by Claims
 	drafted   int64 // of that, already written
+	writes    int64 // the Claims that have been given room, each of which takes an inode
 	promised  int64 // to writers that were handed a directory
 	promises  map[string][]promise
 	landed    []landing
@@ -164,6 +166,7 @@ func (l *ledger) settle(s settlement, ttl time.Duration) {
 	for dir, until := range l.handed {
 		if now.After(until) {
 			delete(l.handed, dir)
+			delete(l.dirs, dir)
 		}
 	}
 }

@@ -67,19 +67,14 @@ func size(bytes int64) string { return humanize.IBytes(uint64(max(bytes, 0))) }
 // measure works out the vat's room and state, and puts them in the ledger.
 func (k *Keeper) measure(v *vat.Vat) (err error) {
 	l := &k.ledger
-	l.mu.Lock()
-	drafted := l.drafted // before statfs, so that it never credits bytes that statfs did not see
-	for _, c := range k.settled.claims {
-		if !c.closed {
-			drafted -= c.written
-		}
-	}
-	l.mu.Unlock()
+	// Drafts grow during statfs, which has seen an amount between these two.
+	early := k.drafted()
 	if k.space, err = v.Space(); err != nil {
 		return err
 	}
+	late := k.drafted()
 	totals, now := k.index.Load().Totals(), k.env.Clock.Now()
-	r := k.measureRoom(totals, drafted)
+	r := k.measureRoom(totals, min(early, late), max(early, late))
 	s := Status{ID: v.ID(), Device: v.Device(), Totals: totals, Scanning: k.scans.waiting(math.MaxInt, true)}
 	s.CapacityBytes, s.HeadroomBytes, s.PendingBytes, s.UsedBytes = r.capacity, r.headroom, r.pending, totals.Bytes()
 	if k.rules.vat.Capacity == 0 {
@@ -88,7 +83,7 @@ func (k *Keeper) measure(v *vat.Vat) (err error) {
 	s.DeletedBytes, s.DeletedFiles, s.Polled = k.deleter.bytes, k.deleter.files, k.polled()
 	stock := k.takeStock(&s, now)
 	s.Room = -r.shortage(0).bytes()
-	s.Usable = max(s.Room+totals.Bytes()-s.UnmanagedBytes, 0)
+	s.Usable = max(min(s.Room, -r.shortage(0).disk-k.overdraft())+totals.Bytes()-s.UnmanagedBytes, 0)
 	next, err := k.readHeads(&s, now)
 	if err != nil {
 		return err
@@ -113,19 +108,50 @@ func (k *Keeper) measure(v *vat.Vat) (err error) {
 	return nil
 }
 
-func (k *Keeper) measureRoom(totals *store.Totals, drafted int64) room {
+// drafted is what claims have written that the index does not have.
+func (k *Keeper) drafted() int64 {
+	k.ledger.mu.Lock()
+	defer k.ledger.mu.Unlock()
+	bytes := k.ledger.drafted
+	for _, c := range k.settled.claims {
+		if !c.closed {
+			bytes -= c.written
+		}
+	}
+	return bytes
+}
+
+// overdraft is how far root has eaten into the blocks that are kept for it. So
+// much has to be deleted before statfs shows any space as available.
+func (k *Keeper) overdraft() int64 {
+	s := k.space
+	switch {
+	case s.Available > 0:
+		k.reserve = s.Reserved
+		return 0
+	case k.reserve >= 0:
+		return max(k.reserve-s.Reserved, 0)
+	case s.Reserved > 0:
+		return max((s.Used+s.Reserved)/20-s.Reserved, 0) // mke2fs keeps 5% unless told otherwise
+	}
+	return 0
+}
+
+// measureRoom errs towards deleting later: what is put off, the next measure finds.
+func (k *Keeper) measureRoom(totals *store.Totals, leastDrafted, drafted int64) room {
 	space, conf := k.space, k.rules.vat
-	r := room{capacity: space.Used + space.Available, block: space.Block, quota: unbounded, disk: space.Available + drafted, inodes: unbounded}
+	r := room{capacity: space.Used + space.Available, block: space.Block, quota: unbounded, disk: space.Available + drafted, inodes: unbounded, freeInodes: unbounded}
 	if conf.Capacity > 0 {
 		r.capacity, r.quota, r.doubtful = min(conf.Capacity, r.capacity), conf.Capacity-totals.Bytes(), k.scans.doubtful()
 	}
 	r.headroom = conf.Headroom.Of(r.capacity)
 	if space.Inodes > 0 {
 		share := min(float64(r.headroom)/float64(space.Used+space.Available), 0.05)
+		r.freeInodes = space.FreeInodes
 		r.inodes = space.FreeInodes - max(int64(share*float64(space.Inodes)), 8) + k.deleter.pendingInodes(space.FreeInodes)
 	}
 	k.deleter.unexplained = space.Used - totals.Bytes() - drafted
-	k.lag.observe(k.deleter.unexplained, k.diskWanted(r), time.Now(), k.env.Patience.Free)
+	k.lag.observe(k.deleter.unexplained+drafted-leastDrafted, k.diskWanted(r), time.Now(), k.env.Patience.Free)
 	r.pending = k.lag.pending()
 	return r
 }

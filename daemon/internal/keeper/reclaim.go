@@ -46,7 +46,7 @@ func (k *Keeper) Reclaim(ctx context.Context, extra int64, dryRun bool) (api.Rec
 			return true, nil
 		}
 		more, err := k.deleteBatch(v, extra)
-		if err != nil || more || len(k.stale) > 0 && !k.deleter.exhausted && k.short(extra) {
+		if err != nil || more || (len(k.stale) > 0 || k.deleter.rationed) && !k.deleter.exhausted && k.short(extra) {
 			return false, err
 		}
 		if need, _ := k.shortage(extra); k.deleter.exhausted {

@@ -31,7 +31,9 @@ type request struct {
 	// collect, if set, gets every deletion from the moment of the request.
 	collect func([]store.Decision)
 	// run is called once a turn until it is done. It may be nil.
-	run    func(v *vat.Vat) (done bool, err error)
+	run func(v *vat.Vat) (done bool, err error)
+	// giveUp, if set, is asked now and then while the caller waits.
+	giveUp func() error
 	result chan error
 
 	prepared bool
@@ -53,6 +55,11 @@ func (k *Keeper) await(ctx context.Context, r request) error {
 		case err := <-r.result:
 			return err
 		case <-check.C:
+			if r.giveUp != nil {
+				if err := r.giveUp(); err != nil {
+					return err
+				}
+			}
 		case <-k.done:
 			return api.Errorf(api.CodeUnavailable, "vat %s is shutting down", k.name)
 		case <-ctx.Done():
