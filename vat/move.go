@@ -14,6 +14,12 @@ func (v *Vat) OwnerOf(dir string) (Owner, error) {
 		err = unix.Fstat(fd, &st)
 	}
 	owner := Owner{UID: int(st.Uid), GID: int(st.Gid), Mode: fs.FileMode(st.Mode).Perm()}
+	if err == nil {
+		owner.ACL = readACL(fd)
+	}
+	if st.Mode&unix.S_ISVTX != 0 {
+		owner.Mode |= fs.ModeSticky
+	}
 	if st.Mode&unix.S_ISGID != 0 {
 		owner.Mode |= fs.ModeSetgid
 	}

@@ -18,9 +18,14 @@ type Owner struct {
 	// Users and Groups get the group's rights too, through an ACL. On a file
 	// system that has none, the first user gets the directory.
 	Users, Groups []uint32
+	// ACL, if set, is a whole ACL as OwnerOf read it, and stands in for those two.
+	ACL []byte
 }
 
-const aclAttribute = "system.posix_acl_access"
+const (
+	aclAttribute   = "system.posix_acl_access"
+	tagOwningGroup = 0x04
+)
 
 func (o Owner) apply(dir int) error {
 	err := unix.Fchown(dir, o.UID, o.GID)
@@ -31,11 +36,14 @@ func (o Owner) apply(dir int) error {
 	if err != nil {
 		return err
 	}
-	if len(o.Users)+len(o.Groups) == 0 {
+	if acl := o.acl(); acl == nil {
 		_ = unix.Fremovexattr(dir, aclAttribute) // mostly there is none
-	} else if err := unix.Fsetxattr(dir, aclAttribute, o.acl(), 0); errors.Is(err, unix.ENOTSUP) && len(o.Users) > 0 {
-		_ = unix.Fchown(dir, int(o.Users[0]), -1) // or else that user has only put
-	} else if err != nil && !errors.Is(err, unix.ENOTSUP) {
+	} else if err := unix.Fsetxattr(dir, aclAttribute, acl, 0); errors.Is(err, unix.ENOTSUP) {
+		// The mode has the ACL's mask in the group's place, which may be more than the group had.
+		if o.Mode &^= (7 &^ groupRights(acl)) << 3; len(o.Users) > 0 {
+			_ = unix.Fchown(dir, int(o.Users[0]), -1) // or else that user has only put
+		}
+	} else if err != nil {
 		return err
 	}
 	mode := uint32(o.Mode.Perm())
@@ -54,8 +62,8 @@ func (o Owner) apply(dir int) error {
 
 // acl encodes the ACL as linux/posix_acl_xattr.h lays it out; nil if the mode says it all.
 func (o Owner) acl() []byte {
-	if len(o.Users)+len(o.Groups) == 0 {
-		return nil
+	if len(o.Users)+len(o.Groups) == 0 || o.ACL != nil {
+		return o.ACL
 	}
 	const version, noID = 2, ^uint32(0)
 	acl := binary.LittleEndian.AppendUint32(nil, version)
@@ -68,11 +76,30 @@ func (o Owner) acl() []byte {
 	}
 	add(0x01, o.Mode>>6, noID)
 	add(0x02, o.Mode>>3, o.Users...)
-	add(0x04, o.Mode>>3, noID)
+	add(tagOwningGroup, o.Mode>>3, noID)
 	add(0x08, o.Mode>>3, o.Groups...)
 	add(0x10, o.Mode>>3, noID) // the mask
 	add(0x20, o.Mode, noID)
 	return acl
+}
+
+func groupRights(acl []byte) fs.FileMode {
+	for at := 4; at+8 <= len(acl); at += 8 {
+		if binary.LittleEndian.Uint16(acl[at:]) == tagOwningGroup {
+			return fs.FileMode(acl[at+2])
+		}
+	}
+	return 0
+}
+
+// readACL returns nil for a directory that has none.
+func readACL(dir int) []byte {
+	size, _ := unix.Fgetxattr(dir, aclAttribute, nil)
+	acl := make([]byte, max(size, 0))
+	if size, _ = unix.Fgetxattr(dir, aclAttribute, acl); size <= 0 || size > len(acl) {
+		return nil
+	}
+	return acl[:size]
 }
 
 // Share gives the directories that exist on the way to dir the group and ACL
@@ -97,10 +124,8 @@ func (v *Vat) Share(dir string, owner Owner) error {
 	if err != nil || st.Uid != 0 && int(st.Uid) != os.Geteuid() {
 		return v.fail("share", dir, err)
 	}
-	acl := make([]byte, 4096)
-	size, _ := unix.Fgetxattr(fd, aclAttribute, acl) // -1 if it has none
-	acl = acl[:max(size, 0)]
-	plain, ours := st.Mode&0o7777 == 0o755 && size <= 0, st.Mode&0o7772 == 0o1770
+	acl := readACL(fd)
+	plain, ours := st.Mode&0o7777 == 0o755 && acl == nil, st.Mode&0o7772 == 0o1770
 	owner.Mode = owner.Mode&^7 | fs.FileMode(st.Mode&7)
 	if !plain && !ours || ours && int(st.Gid) == owner.GID && bytes.Equal(acl, owner.acl()) {
 		return nil

@@ -81,16 +81,9 @@ func (s *staging) makeDirs(d *draft, made map[string]bool) error {
 		if info, err := s.vat.Stat(path); err == nil && info.Dir {
 			continue
 		}
-		var err error
-		// A sandbox may forbid the setgid bit, which gives nobody access.
-		for _, mode := range []fs.FileMode{dir.Mode, dir.Mode &^ fs.ModeSetgid} {
-			if err = s.vat.MakeDir(path, &vat.Owner{UID: dir.UID, GID: dir.GID, Mode: mode}); err == nil {
-				break
-			}
+		if err := s.vat.MakeDir(path, &vat.Owner{UID: dir.UID, GID: dir.GID, Mode: dir.Mode, ACL: dir.ACL}); err != nil {
 			s.vat.Prune(path, func(dir string) bool { return dir != path }) // it may be more open than the original
 			s.vat.Forget()
-		}
-		if err != nil {
 			return err
 		}
 		made[path] = true

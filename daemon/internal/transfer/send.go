@@ -126,7 +126,7 @@ func (s *Sender) describe(v *vat.Vat, f *sending, buf []byte) (p Parcel, err err
 			if err != nil {
 				return p, err
 			}
-			p.Dirs, seen[dir] = slices.Insert(p.Dirs, first, Dir{api.Path(dir), owner.UID, owner.GID, owner.Mode}), true
+			p.Dirs, seen[dir] = slices.Insert(p.Dirs, first, Dir{api.Path(dir), owner.UID, owner.GID, owner.Mode, owner.ACL}), true
 		}
 	}
 	return p, nil

@@ -91,6 +91,7 @@ type Dir struct {
 	UID  int         `json:"uid"`
 	GID  int         `json:"gid"`
 	Mode fs.FileMode `json:"mode"`
+	ACL  []byte      `json:"acl,omitempty"`
 }
 
 // Verdicts has an element for each parcel of the offer.
