@@ -200,6 +200,7 @@ func (n *Node) watchCluster() {
 	ticker := time.NewTicker(housekeepInterval)
 	defer ticker.Stop()
 	for {
+		n.beat("following the cluster", housekeepInterval)
 		n.raiseClusterAlerts()
 		m.remote.checkMounts(m.others.Load().vats)
 		select {

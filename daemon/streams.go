@@ -107,6 +107,7 @@ func (n *Node) reserveIO(name, vat string, bytesPerSecond float64) (granted floa
 // reviewStreams keeps the streams up to date with the load, in at most a fiftieth of the time.
 func (n *Node) reviewStreams() {
 	for pause := housekeepInterval; ; {
+		n.beat("reviewing streams", pause)
 		select {
 		case <-time.After(pause):
 		case <-n.ctx.Done():

@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/vatd-project/vatd/daemon/api"
@@ -16,17 +17,21 @@ import (
 	"github.com/vatd-project/vatd/vat"
 )
 
-// How long things may take before they count as stuck, in units of Patience.Stall.
+// How late a loop, and an epoch, may be before it counts as stuck.
 const (
-	loopPatience  = 2
-	epochPatience = 20
+	loopPatience  = time.Minute
+	epochPatience = 10 * time.Minute
 )
 
 // pulses holds the time by which each of the node's loops has promised to come round again.
 type pulses struct {
+	haste atomic.Uint32 // tests halve the patience this many times
+
 	mu  sync.Mutex
 	due map[string]time.Time
 }
+
+func (p *pulses) patience(d time.Duration) time.Duration { return d >> p.haste.Load() }
 
 func (p *pulses) expect(loop string, within time.Duration) {
 	p.mu.Lock()
@@ -56,7 +61,7 @@ func (p *pulses) complaint() string {
 
 // beat is called by a loop on each round, which it begins every so often.
 func (n *Node) beat(loop string, every time.Duration) {
-	n.pulses.expect(loop, every+loopPatience*n.env.Patience.Stall)
+	n.pulses.expect(loop, every+n.pulses.patience(loopPatience))
 }
 
 // Health lists what keeps the node from doing its job: every vat that is closed
@@ -118,7 +123,7 @@ func (n *Node) watchLoops() {
 		// An epoch is owed only by a leader in good standing; one that fails has come round too.
 		if s != seen || n.plan.Load() != plan || status.Leader != n.name || status.Degraded != "" || n.alerting(event.EpochFailed) {
 			seen, plan = s, n.plan.Load()
-			n.pulses.expect("epochs", s.Node.Epoch+epochPatience*n.env.Patience.Stall)
+			n.pulses.expect("epochs", s.Node.Epoch+n.pulses.patience(epochPatience))
 		}
 		n.watchKeepers(s, probes)
 		n.alerts.Set(event.LoopStuck, "", n.pulses.complaint())
@@ -136,7 +141,7 @@ func (n *Node) watchLoops() {
 func (n *Node) watchKeepers(s *setup, probes map[string]chan struct{}) {
 	silent := map[string]bool{}
 	for _, k := range s.keepers {
-		if k.Silent() <= loopPatience*n.env.Patience.Stall {
+		if k.Silent() <= n.pulses.patience(loopPatience) {
 			continue
 		}
 		if silent[k.Name()] = true; probes[k.Name()] == nil {

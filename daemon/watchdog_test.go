@@ -1,0 +1,81 @@
+package daemon
+
+import (
+	"maps"
+	"slices"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/vatd-project/vatd/daemon/api"
+	"github.com/vatd-project/vatd/vat"
+)
+
+const watchdogConfig = `epoch = "100ms"
+[[vat]]
+name = "a"
+path = "$DIR/a"
+capacity = "16MiB"
+[[vat]]
+name = "b"
+path = "$DIR/b"
+capacity = "16MiB"
+[[class]]
+name = "c"
+curve = { shape = "constant", initial = 50 }
+`
+
+// watchdogTrips checks that health names what stick has stopped, that the
+// watchdog goes unfed, and that both recover when it is freed.
+func watchdogTrips(t *testing.T, problem string, stick func(*bench) (free func())) {
+	t.Parallel()
+	b := newBench(t, watchdogConfig)
+	b.patience.Stall = 100 * time.Millisecond
+	b.mark().start()
+	b.node.pulses.haste.Store(8)
+	eventually(t, "the loops have come round in haste", func() bool {
+		b.node.pulses.mu.Lock()
+		defer b.node.pulses.mu.Unlock()
+		return !slices.ContainsFunc(slices.Collect(maps.Values(b.node.pulses.due)), func(due time.Time) bool { return time.Until(due) > 5*time.Second })
+	})
+	well := func() bool { return b.node.Progressing() && b.node.Health().Healthy }
+	eventually(t, "all is well", well)
+	free := sync.OnceFunc(stick(b))
+	defer free()
+	eventually(t, "health says "+problem, func() bool {
+		health, err := b.Health(b.ctx)
+		must(t, err)
+		return !health.Healthy && strings.Contains(strings.Join(health.Problems, "\n"), problem) && !b.node.Progressing()
+	})
+	eventually(t, "it is logged", func() bool { return strings.Contains(b.logged(), "event=loop-stuck") })
+	free()
+	eventually(t, "all is well again", well)
+	b.patience.Stall = time.Minute
+	b.restart() // a busy machine must not stall the checker
+}
+
+func TestWatchdogSeesOneStuckDeletingLoopAmongSoundOnes(t *testing.T) {
+	watchdogTrips(t, "the loop for vat a is stuck", func(b *bench) func() {
+		s, release := b.node.current(), make(chan struct{})
+		eventually(t, "the keeper is caught", func() bool {
+			_ = s.keepers[0].Promise(b.ctx, s.Class("c"), 0, "c/x", func(*vat.Vat) error { <-release; return nil })
+			return s.keepers[0].Status().State == api.StateStalled
+		})
+		return func() { close(release) }
+	})
+}
+
+func TestWatchdogSeesStuckHousekeeping(t *testing.T) {
+	watchdogTrips(t, "housekeeping", func(b *bench) func() {
+		b.node.refusals.mu.Lock()
+		return b.node.refusals.mu.Unlock
+	})
+}
+
+func TestWatchdogSeesStuckEpochs(t *testing.T) {
+	watchdogTrips(t, "epochs", func(b *bench) func() {
+		b.node.traffic.mu.Lock()
+		return b.node.traffic.mu.Unlock
+	})
+}
