@@ -19,7 +19,7 @@ MANUAL := GOARCH= CGO_ENABLED=0 go run -trimpath -tags manual
 .PHONY: build test lint bench docs share deb rpm clean
 
 build:
-	CGO_ENABLED=0 go build -trimpath -ldflags '-X github.com/vatd-project/vatd/cmd/internal/cli.version=$(VERSION)' -o bin/ ./cmd/vatd ./cmd/vatctl
+	CGO_ENABLED=0 go build -trimpath -ldflags '-s -w -X github.com/vatd-project/vatd/cmd/internal/cli.version=$(VERSION)' -o bin/ ./cmd/vatd ./cmd/vatctl
 
 test:
 	go test ./...
