@@ -35,6 +35,7 @@ func (n *Node) addRoutes() {
 	server.Command(s, "/v1/reclaim", atOwner(n, "/v1/reclaim", func(r api.ReclaimRequest) string { return r.Vat }, n.reclaim))
 	server.Command(s, "/v1/rescan", atOwner(n, "/v1/rescan", func(r api.RescanRequest) string { return r.Vat }, n.rescan))
 	server.Query(s, "/v1/check", n.check)
+	server.Query(s, "/v1/doctor", n.diagnose)
 	server.Command(s, "/v1/confirm", atOwner(n, "/v1/confirm", func(r api.ConfirmRequest) string { return r.Vat }, n.confirm))
 	server.Query(s, "/v1/decisions", atOwner(n, "/v1/decisions", func(r api.DecisionsRequest) string { return r.Vat }, n.decisions))
 

@@ -45,6 +45,7 @@ var access = map[string]Role{
 	"/v1/reclaim":    Admin,
 	"/v1/rescan":     Admin,
 	"/v1/check":      Admin,
+	"/v1/doctor":     Admin,
 	"/v1/reload":     Admin,
 	"/v1/confirm":    Admin,
 	"/v1/decisions":  Admin,
