@@ -59,7 +59,7 @@ func TestWatchdogSeesOneStuckDeletingLoopAmongSoundOnes(t *testing.T) {
 	watchdogTrips(t, "the loop for vat a is stuck", func(b *bench) func() {
 		s, release := b.node.current(), make(chan struct{})
 		eventually(t, "the keeper is caught", func() bool {
-			_ = s.keepers[0].Promise(b.ctx, s.Class("c"), 0, "c/x", func(*vat.Vat) error { <-release; return nil })
+			_ = s.keepers[0].Promise(b.ctx, s.Class("c"), 0, "c/x", nil, func(*vat.Vat) error { <-release; return nil })
 			return s.keepers[0].Status().State == api.StateStalled
 		})
 		return func() { close(release) }

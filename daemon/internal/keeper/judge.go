@@ -34,7 +34,7 @@ func (k *Keeper) judge(s *Status, r room, st stock) (mayDelete bool, err error) 
 	})
 	switch {
 	case k.space.ReadOnly:
-		s.State, s.Detail = api.StateReadOnly, "its file system is read-only; see the kernel's log, repair it and mount it again"
+		s.State, s.Detail = api.StateReadOnly, "its file system is read-only; see the kernel's log, repair it and mount it again, or if the vat is new to the service run 'vatd init' and restart that"
 	case !k.known():
 		s.State, s.Detail = api.StateScanning, "nothing is deleted until every file is known"
 		// Under a quota, not even the room is known before the first scan.
