@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"runtime/debug"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -35,6 +36,7 @@ optional fields. The gap is the proven relative distance from the optimum.`,
   vatctl solve state.json --mps state.mps && clp state.mps -dualsimplex`,
 		Args: cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
+			defer debug.SetGCPercent(debug.SetGCPercent(400)) // nearly all that is allocated lives to the end
 			file, err := readSolveFile(args[0])
 			if err != nil {
 				return cli.BadInput(err)

@@ -21,9 +21,10 @@ type StateError struct {
 func (e *StateError) Error() string { return e.problem }
 
 const (
-	maxVats     = 10_000
-	maxColumns  = 10_000_000
-	maxQuantity = 1e24
+	maxVats      = 10_000
+	maxColumns   = 10_000_000
+	maxQuantity  = 1e24
+	minReadLimit = 1 / maxQuantity
 )
 
 // invalidf blames the part of the state at a path like "vats[2].capacity",
@@ -113,6 +114,9 @@ func (m *model) read(s State) error {
 			field{"capacity", v.Capacity, maxQuantity}, field{"read_limit", v.ReadLimit, maxQuantity},
 			field{"undeletable", v.Undeletable, maxQuantity}, field{"write_limit", v.WriteLimit, maxQuantity})); err != nil {
 			return err
+		}
+		if v.ReadLimit > 0 && v.ReadLimit < minReadLimit {
+			return invalidf(element("vats", i)+".read_limit", "is %g; use at least %g, or 0 for none", v.ReadLimit, minReadLimit)
 		}
 		m.vats[i] = vat{Vat: v, usable: max(v.Capacity-v.Undeletable, 0)}
 	}

@@ -26,7 +26,7 @@ func (m *model) breakTies(ctx context.Context, best lp.Solution) (lp.Solution, e
 	for k, j := range columns {
 		x[k] = best.X[j]
 	}
-	fair := m.fairAmounts(face, columns, x)
+	fair := m.fairAmounts(face, columns, x, m.outcomes(best))
 	even := slices.Clone(x)
 	for k, j := range columns {
 		switch c := &face.Columns[k]; m.flows[j].kind {
@@ -56,7 +56,7 @@ func (m *model) breakTies(ctx context.Context, best lp.Solution) (lp.Solution, e
 		x, columns = append(x, within), append(columns, j)
 	}
 	// Every point of the face is optimal, so stopping early only spreads less.
-	spread, err := face.Solve(ctx, x, 100_000+20*len(face.Rows))
+	spread, err := face.Solve(ctx, x, 20_000+10*len(face.Rows))
 	if err != nil {
 		return best, err
 	}
@@ -72,7 +72,6 @@ func (m *model) breakTies(ctx context.Context, best lp.Solution) (lp.Solution, e
 	}
 	spread = best
 	if spread.X = result; m.lp.Check(result) != nil || m.lp.Gap(spread) > 1e-8+m.lp.Gap(best) {
-		Rejected++
 		return best, nil // rounding spoilt it
 	}
 	return spread, nil
@@ -88,7 +87,7 @@ type tie struct {
 // fairAmounts returns, for each placing column of the face, the bytes that it
 // would carry if every class were spread so that each vat got its fair intake.
 // It scales classes and vats in turn (iterative proportional fitting).
-func (m *model) fairAmounts(face *lp.Problem, columns []int32, x []float64) []float64 {
+func (m *model) fairAmounts(face *lp.Problem, columns []int32, x []float64, planned []outcome) []float64 {
 	var ties []tie
 	to := make([]int16, len(columns))
 	for k, j := range columns {
@@ -101,7 +100,7 @@ func (m *model) fairAmounts(face *lp.Problem, columns []int32, x []float64) []fl
 		}
 		ties[len(ties)-1].end = k + 1
 	}
-	goal := m.fairIntake(face, columns, x, ties)
+	goal := m.fairIntake(face, columns, x, planned, ties)
 	weight, intake := slices.Clone(goal), make([]float64, len(m.vats))
 	fair := make([]float64, len(columns))
 	for range 30 {
@@ -141,7 +140,7 @@ func (m *model) fairAmounts(face *lp.Problem, columns []int32, x []float64) []fl
 // fairIntake returns how many of the tied bytes each vat should take. Vats
 // that share classes use up the same part of their room, and then the same
 // part of the data that lies exactly at the waterline.
-func (m *model) fairIntake(face *lp.Problem, columns []int32, x []float64, ties []tie) []float64 {
+func (m *model) fairIntake(face *lp.Problem, columns []int32, x []float64, planned []outcome, ties []tie) []float64 {
 	n := len(m.vats)
 	intake, free, atWaterline := make([]float64, n), make([]float64, n), make([]float64, n)
 	for k, j := range columns {
@@ -160,13 +159,14 @@ func (m *model) fairIntake(face *lp.Problem, columns []int32, x []float64, ties 
 		size := len(pool.vats)
 		taken, room, data := make([]float64, size), make([]float64, size), make([]float64, size)
 		roomEnd, dataEnd := make([]float64, size), make([]float64, size)
+		settled := make([]float64, size) // bytes that the vat takes whatever becomes of the ties
 		for i, index := range pool.vats {
 			v := &m.vats[index]
 			writable, space := unbounded, free[index]+slack[v.spaceRow]
 			if v.writeRow != lp.None {
 				writable = intake[index] + slack[v.writeRow]
 			}
-			room[i] = max(space, 0)
+			room[i], settled[i] = max(space, 0), max(planned[index].written-intake[index], 0)
 			data[i] = max(space+atWaterline[index], 0) - room[i]
 			roomEnd[i], dataEnd[i] = min(room[i], writable), min(room[i]+data[i], writable)
 			if face.Rows[v.spaceRow].Exact { // a vat whose space has a price must end full
@@ -176,6 +176,20 @@ func (m *model) fairIntake(face *lp.Problem, columns []int32, x []float64, ties 
 				taken[i] = writable
 			}
 			pool.amount -= taken[i]
+		}
+		more := func(i int, part float64) float64 {
+			return max(min(part*(room[i]+settled[i])-settled[i], roomEnd[i])-taken[i], 0)
+		}
+		part, _ := bisect(0, 1, func(part float64) bool {
+			sum := 0.0
+			for i := range taken {
+				sum += more(i, part)
+			}
+			return sum >= pool.amount
+		})
+		for i := range taken {
+			bytes := more(i, part)
+			taken[i], pool.amount = taken[i]+bytes, pool.amount-bytes
 		}
 		fill(taken, data, dataEnd, fill(taken, room, roomEnd, pool.amount))
 		for i, index := range pool.vats {
@@ -219,5 +233,3 @@ func (m *model) pools(columns []int32, ties []tie) []pool {
 	}
 	return slices.DeleteFunc(pools, func(p pool) bool { return p.amount == 0 })
 }
-
-var Rejected int

@@ -119,18 +119,21 @@ func (p placementPolicy) placeByRule(w *placementWorld, arrivals []float64) {
 }
 
 // state is the optimiser's input under this policy.
-func (p placementPolicy) state(w *placementWorld, arrivals []float64, moveLimit float64) placement.State {
+func (p placementPolicy) state(w *placementWorld, arrivals []float64, c PlacementConfig) placement.State {
 	s := w.state(p.alpha)
 	if p.exact {
 		for i, bytes := range arrivals {
 			s.Classes[i].Incoming = bytes
 		}
 	}
+	if c.MaxShareChange < 1 {
+		s.Previous, s.MaxShareChange = w.shares, &c.MaxShareChange
+	}
 	if p.moves {
 		s.Movement = &placement.Movement{}
 	}
 	if p.limit {
-		s.Movement.Limit = new(moveLimit * w.capacity())
+		s.Movement.Limit = new(c.MoveLimit * w.capacity())
 	}
 	return s
 }
@@ -141,6 +144,7 @@ func placeByPlan(ctx context.Context, w *placementWorld, s placement.State, arri
 	if err != nil {
 		return 0, err
 	}
+	w.shares = plan.Shares
 	moved := w.move(plan.Moves)
 	for i, c := range w.classes {
 		shares := plan.Shares[c.Name]
@@ -173,11 +177,11 @@ func runPlacement(ctx context.Context, c PlacementConfig, p placementPolicy, see
 		w.recount()
 		arrivals, moved := w.arrivals(), 0.0
 		if int(w.epoch) == c.Epochs-1 && seed == c.Seed {
-			t.last = p.state(w, arrivals, c.MoveLimit)
+			t.last = p.state(w, arrivals, c)
 		}
 		if p.rule != nil {
 			p.placeByRule(w, arrivals)
-		} else if moved, err = placeByPlan(ctx, w, p.state(w, arrivals, c.MoveLimit), arrivals); err != nil {
+		} else if moved, err = placeByPlan(ctx, w, p.state(w, arrivals, c), arrivals); err != nil {
 			return t, err
 		}
 		w.reclaim()

@@ -27,7 +27,8 @@ type placementWorld struct {
 	vats     []placementVat
 	classes  []placementClass
 	epoch    int32
-	meanRate float64 // the read rate of an average new byte
+	shares   map[string]map[string]float64 // of the last plan
+	meanRate float64                       // the read rate of an average new byte
 	random   *rand.Rand
 	order    *rand.Rand // apart, so that every policy draws the same arrivals
 }

@@ -5,9 +5,6 @@ import (
 	"slices"
 )
 
-// refactorEvery is how many updates the factors take before they are made anew.
-const refactorEvery = 50
-
 // basis is a feasible point and the columns that adjust when another one moves:
 // one key column for each supply, and one column for each row. In the basis
 // matrix a supply's other columns appear less its key's column.
@@ -147,7 +144,7 @@ func (b *basis) exchange(entering, leaving, row int32) {
 		}
 	}
 	put(row, entering)
-	if !sound || b.age >= refactorEvery {
+	if !sound || b.factors.worn() {
 		b.refactor()
 	} else {
 		b.reprice()
@@ -209,8 +206,8 @@ func (b *basis) polish() {
 	}
 }
 
-func (b *basis) solution(steps int) Solution {
-	s := Solution{X: b.x[:b.slacks], Prices: b.prices, SupplyPrices: make([]float64, len(b.key)), Steps: steps}
+func (b *basis) solution() Solution {
+	s := Solution{X: b.x[:b.slacks], Prices: b.prices, SupplyPrices: make([]float64, len(b.key))}
 	for i, r := range b.Rows {
 		if !r.Exact {
 			s.Prices[i] = max(s.Prices[i], 0)

@@ -28,6 +28,7 @@ type factors struct {
 	updates []eta // row operations of the updates
 	upper   []eta // the columns of U in triangular order, but for unit columns
 	terms   []Term
+	fresh   int // how many terms there were before any update
 	work    []float64
 	active  submatrix
 }
@@ -89,12 +90,16 @@ func (f *factors) factorise(column func(k int) []Term, pivots []int32) {
 	for {
 		k, at := a.choosePivot()
 		if k == None {
+			f.fresh = len(f.terms)
 			return
 		}
 		pivots[k] = a.columns[k][at].Row
 		f.eliminate(k, at)
 	}
 }
+
+// worn reports whether updates have added so much that factorising anew pays.
+func (f *factors) worn() bool { return len(f.terms)+len(f.updates) > 3*(f.fresh+len(f.work)) }
 
 // choosePivot returns a column and the index of an entry that is large enough
 // and causes little fill (Markowitz's rule), or None when no entry is left.

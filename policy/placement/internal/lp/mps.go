@@ -11,9 +11,9 @@ import (
 // Format says how to name and scale a problem for another solver.
 type Format struct {
 	// Whole is the size of everything together. A cost of Whole is written as 1.
-	Whole float64
-	Rows                []string
-	Column              func(j int) string
+	Whole  float64
+	Rows   []string
+	Column func(j int) string
 }
 
 // unit is the amount that is written as 1 for something of the given size.

@@ -1,16 +1,25 @@
 package lp
 
-import "math"
+const (
+	// window is how many columns compete to enter.
+	window = 100
+	// sweepEvery makes sweeps at most a fifth of the work of pricing, until the shortlist runs dry.
+	sweepEvery = 4
+)
 
-var Window, Keep = 100, 8
-
-// pricer remembers where the search for an entering column stands.
+// pricer finds entering columns. Most columns, such as data far above the
+// waterline, never enter, so it looks at a shortlist and only now and then at all.
 type pricer struct {
 	shortlist []int32
-	next      int
+	next      int    // where the search of the shortlist goes on
+	looked    int    // columns priced since the last sweep
+	used      []bool // by column: it has moved
 	rejected  map[int32]bool
+	pricedKey int32 // the key last priced, for the columns next to it
+	keyCost   float64
 }
 
+// reject bars a column from entering until some step makes progress.
 func (p *pricer) reject(j int32) {
 	if p.rejected == nil {
 		p.rejected = map[int32]bool{}
@@ -24,38 +33,82 @@ func (s *simplex) gain(j int32) (gain, sign float64) {
 		return 0, 0
 	}
 	c := &s.Columns[j]
-	cost, magnitude := s.priced(j, s.prices)
+	cost := s.price(c)
 	if c.Supply != None {
-		keyCost, keyMagnitude := s.priced(s.key[c.Supply], s.prices)
-		cost, magnitude = cost-keyCost, magnitude+keyMagnitude
+		if key := s.key[c.Supply]; key != s.pricedKey {
+			s.pricedKey, s.keyCost = key, s.price(&s.Columns[key])
+		}
+		cost -= s.keyCost
 	}
 	switch {
-	case cost < -priceTolerance*magnitude && s.x[j] < c.Upper:
-		sign = 1
-	case cost > priceTolerance*magnitude && s.x[j] > 0:
-		sign = -1
-	default:
-		return 0, 0
+	case cost < 0 && s.x[j] < c.Upper:
+		return -cost, 1
+	case cost > 0 && s.x[j] > 0:
+		return cost, -1
 	}
-	if len(s.rejected) > 0 && s.rejected[j] {
-		return 0, 0
-	}
-	return math.Abs(cost), sign
+	return 0, 0
 }
 
+func (s *simplex) price(c *Column) float64 {
+	cost := c.Cost
+	for _, t := range s.terms[c.from:c.to] {
+		cost += t.Value * s.prices[t.Row]
+	}
+	return cost
+}
+
+// significant reports whether a column's gain is more than the rounding of its parts.
+func (s *simplex) significant(j int32, gain float64) bool {
+	_, magnitude := s.priced(j, s.prices)
+	if g := s.Columns[j].Supply; g != None {
+		_, ofKey := s.priced(s.key[g], s.prices)
+		magnitude += ofKey
+	}
+	return gain > priceTolerance*magnitude && !s.rejected[j]
+}
+
+// sweep prices every column, and lists those that gain or have moved before.
+func (s *simplex) sweep() {
+	s.shortlist, s.looked = s.shortlist[:0], 0
+	for j := range int32(len(s.Columns)) {
+		if s.used[j] {
+			s.shortlist = append(s.shortlist, j)
+		} else if gain, _ := s.gain(j); gain > 0 && s.significant(j, gain) {
+			s.shortlist = append(s.shortlist, j)
+		}
+	}
+}
+
+// chooseEntering returns a column that gains, or None if there is none at all.
 func (s *simplex) chooseEntering() (entering int32, sign float64) {
+	s.pricedKey = None
+	if s.looked < sweepEvery*len(s.Columns) {
+		if entering, sign = s.search(); entering != None {
+			return entering, sign
+		}
+	}
+	s.sweep()
+	return s.search()
+}
+
+// search returns the best of the next few columns of the shortlist, going on
+// until it has one that gains.
+func (s *simplex) search() (entering int32, sign float64) {
 	entering = None
-	best := 0.0
-	for seen := 0; seen < len(s.Columns) && (entering == None || seen < Window); seen++ {
-		if s.next++; s.next >= len(s.Columns) {
+	best, cycling := 0.0, s.cycling()
+	for seen := 0; seen < len(s.shortlist) && (entering == None || seen < window); seen++ {
+		if s.next++; s.next >= len(s.shortlist) {
 			s.next = 0
 		}
-		gain, way := s.gain(int32(s.next))
-		if gain > 0 && s.cycling() {
-			gain = 1 + s.random.Float64()
+		s.looked++
+		j := s.shortlist[s.next]
+		gain, way := s.gain(j)
+		merit := gain
+		if cycling && gain > 0 {
+			merit = 1 + s.random.Float64()
 		}
-		if gain > best {
-			entering, sign, best = int32(s.next), way, gain
+		if merit > best && s.significant(j, gain) {
+			entering, sign, best = j, way, merit
 		}
 	}
 	return entering, sign

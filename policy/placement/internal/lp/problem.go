@@ -57,7 +57,6 @@ type Solution struct {
 	Prices []float64
 	// SupplyPrices holds what one more unit of each supply would cost.
 	SupplyPrices []float64
-	Steps        int
 }
 
 // Grow makes room for further columns and terms.

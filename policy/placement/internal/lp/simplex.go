@@ -32,14 +32,14 @@ type change struct {
 // last one is. The same arguments always give the same solution.
 func (p *Problem) Solve(ctx context.Context, start []float64, maxSteps int) (Solution, error) {
 	if p.Objective(start) == 0 { // nothing costs less
-		return Solution{X: start, Prices: make([]float64, len(p.Rows)), SupplyPrices: make([]float64, len(p.Supplies))}, nil
+		return Solution{X: start, Prices: make([]float64, len(p.Rows)), SupplyPrices: make([]float64, len(p.Supplies))}, ctx.Err()
 	}
 	s := &simplex{
 		basis: newBasis(p, start), direction: make([]float64, len(p.Rows)), keyRate: make([]float64, len(p.Supplies)),
 		random: rand.New(rand.NewPCG(1, 1)),
+		pricer: pricer{used: make([]bool, len(p.Columns)+len(p.Rows))},
 	}
-	steps := 0
-	for ; steps < maxSteps; steps++ {
+	for steps := range maxSteps {
 		if steps%64 == 0 && ctx.Err() != nil {
 			return Solution{}, ctx.Err()
 		}
@@ -56,7 +56,7 @@ func (p *Problem) Solve(ctx context.Context, start []float64, maxSteps int) (Sol
 	if s.polish(); p.Check(s.x[:s.slacks]) != nil {
 		s.x = rough
 	}
-	return s.solution(steps), nil
+	return s.solution(), nil
 }
 
 // cycling reports whether so many steps went nowhere that the choices of column
@@ -151,6 +151,7 @@ func (s *simplex) step(entering int32, sign float64) {
 	if s.x[leaving.column] = 0; leaving.rate > 0 {
 		s.x[leaving.column] = s.Columns[leaving.column].Upper
 	}
+	s.used[entering], s.used[leaving.column] = true, true
 	if leaving.column != entering {
 		s.exchange(entering, leaving.column, leaving.row)
 	}
