@@ -25,12 +25,14 @@ func placementResults(t *testing.T, c PlacementConfig) map[string]PlacementResul
 func TestPlacementBeatsRulesOfThumb(t *testing.T) {
 	c := PlacementDefaults()
 	minPolicies := []string{"min-low", "min-even", "min-access", "min-intermediate"}
-	c.Policies = append([]string{"lp", "even"}, minPolicies...)
+	c.Policies = append([]string{"lp", "lp-exact", "even"}, minPolicies...)
 	switch {
 	case os.Getenv("VATD_LONG") == "1":
 		c.Seeds = 5
 	case testing.Short():
 		c.Vats, c.Classes, c.Epochs = 10, 40, 160
+	default:
+		c.Epochs = 240
 	}
 	results := placementResults(t, c)
 	lp := results["lp"]
@@ -39,10 +41,15 @@ func TestPlacementBeatsRulesOfThumb(t *testing.T) {
 			t.Errorf("the LP's load is over 0.8 of %s's", name)
 		}
 	}
-	// min-intermediate sees each arrival and the LP only their means. The paper
-	// counts a difference of one, the step between values, as none.
-	if lp.WaterlineSpread > results["min-intermediate"].WaterlineSpread+1 || lp.WaterlineSpread > results["min-even"].WaterlineSpread {
-		t.Error("the LP's waterlines are too far apart")
+	// The rules that work from an epoch's first waterlines are the LP's equals in
+	// what they know. min-intermediate sees every arrival, as only lp-exact does.
+	for _, name := range minPolicies[:3] {
+		if lp.WaterlineSpread > 0.5*results[name].WaterlineSpread {
+			t.Errorf("the LP's spread is over half of %s's", name)
+		}
+	}
+	if results["lp-exact"].WaterlineSpread > results["min-intermediate"].WaterlineSpread {
+		t.Error("with true arrivals, the LP's spread is over min-intermediate's")
 	}
 	if lp.ValueHeld < 0.995 || results["even"].ValueHeld > lp.ValueHeld-0.005 {
 		t.Error("the LP holds too little value")
@@ -60,12 +67,13 @@ func TestPlacementVariants(t *testing.T) {
 	if r := results["pooled"]; r.ValueHeld != 1 || r.WaterlineSpread != 0 {
 		t.Errorf("the pooled vat has %+v", r)
 	}
-	if results["lp-exact"].WaterlineSpread > results["lp"].WaterlineSpread {
-		t.Error("true arrivals do worse than estimates")
-	}
 	c.Policies = []string{"lp-limited"}
 	if !reflect.DeepEqual(placementResults(t, c)["lp-limited"], results["lp-limited"]) {
 		t.Error("a policy's result depends on the run")
+	}
+	c.MaxShareChange = 0.1
+	if s := placementResults(t, c)["lp-limited"].LastState; len(s.Previous) != c.Classes || *s.MaxShareChange != 0.1 {
+		t.Error("the bound on shares does not reach the optimiser")
 	}
 }
 
