@@ -353,4 +353,3 @@ func TestEpochMovesData(t *testing.T) {
 		t.Errorf("%d gold files are left, or a restart has forgotten the move", n)
 	}
 }
-

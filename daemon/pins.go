@@ -5,6 +5,9 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"path/filepath"
+	"slices"
+	"strings"
 	"time"
 
 	"github.com/vatd-project/vatd/daemon/api"
@@ -64,6 +67,30 @@ func (n *Node) reclass(ctx context.Context, req api.ReclassRequest) (api.Pins, e
 	})
 }
 
+// pinWholeDirs makes a pin on a directory within the vats cover that directory on
+// every vat, also on those that do not have it yet: its next file may be placed
+// there. That takes a second round, marked by a trailing slash, so that a path
+// which no vat has is still an error.
+func pinWholeDirs[In any](n *Node, route string, pathOf func(*In) *api.Path, here handler[In, api.Pins]) handler[In, api.Pins] {
+	pin := pinEverywhere(n, route, pathOf, here)
+	return func(ctx context.Context, in In) (api.Pins, error) {
+		path := pathOf(&in)
+		if server.FromPeer(ctx) || filepath.IsAbs(string(*path)) {
+			return pin(ctx, in)
+		}
+		*path = api.Path(strings.TrimRight(string(*path), "/"))
+		out, err := pin(ctx, in)
+		if err != nil || !slices.ContainsFunc(out.Pins, func(p api.Pin) bool { return p.Dir && (p.Held || p.Class != "") }) {
+			return out, err
+		}
+		*path += "/"
+		if all, err := pin(ctx, in); !hasCode(err, api.CodeNotFound) { // which is what undoing twice gives
+			return all, err
+		}
+		return out, nil
+	}
+}
+
 // pin edits a path's pin on every vat that has the path.
 func (n *Node) pin(ctx context.Context, given api.Path, what string, edit func(pin *vat.Pin, heldAbove vat.Pin) error) (api.Pins, error) {
 	out := api.Pins{Pins: []api.Pin{}}
@@ -72,9 +99,10 @@ func (n *Node) pin(ctx context.Context, given api.Path, what string, edit func(p
 		return out, err
 	}
 	caller, _ := server.CallerOf(ctx)
+	ahead := strings.HasSuffix(string(given), "/") && !filepath.IsAbs(string(given)) // see pinWholeDirs
 	var absent error = api.Errorf(api.CodeNotFound, "there is no file or directory %q", given)
 	for _, k := range keepers {
-		pin, err := k.Pin(ctx, path, fmt.Sprintf("%s by uid %d", what, caller.UID), edit)
+		pin, err := k.Pin(ctx, path, ahead, fmt.Sprintf("%s by uid %d", what, caller.UID), edit)
 		switch {
 		case err == nil:
 			out.Pins = append(out.Pins, n.describePin(k, pin))
@@ -93,7 +121,7 @@ func (n *Node) pin(ctx context.Context, given api.Path, what string, edit func(p
 }
 
 func (n *Node) describePin(k localVat, pin vat.Pin) api.Pin {
-	out := api.Pin{Vat: k.Name(), Node: n.name, Path: api.Path(k.Path() + "/" + pin.Path), Class: pin.Class}
+	out := api.Pin{Vat: k.Name(), Node: n.name, Path: api.Path(k.Path() + "/" + pin.Path), Dir: pin.Dir, Class: pin.Class}
 	if pin.Hold != nil {
 		out.Held, out.Until, out.Reason = true, pin.Hold.Until, pin.Hold.Reason
 	}

@@ -213,3 +213,22 @@ func TestFailedEpochKeepsThePlan(t *testing.T) {
 	_, err := b.put("logs", "x", "still placed")
 	must(t, err)
 }
+
+func TestHoldOnADirectoryCoversVatsThatGetItLater(t *testing.T) {
+	b := startBench(t, threeVats)
+	b.write("a/logs/case/1", kib, day)
+	_, err := b.Hold(b.ctx, api.HoldRequest{Path: "logs/csae/"})
+	wantError(t, err, api.CodeNotFound, "there is no file or directory")
+	_, err = b.Hold(b.ctx, api.HoldRequest{Path: "logs/case/"})
+	must(t, err)
+	b.restart()
+	b.write("b/logs/case/2", kib, day)
+	if r, err := b.Reclaim(b.ctx, api.ReclaimRequest{Free: 100 * mib}); err != nil || r.Files != 0 {
+		t.Errorf("reclaimed %+v, %v", r, err)
+	}
+	_, err = b.Release(b.ctx, api.PathRequest{Path: "logs/case/"})
+	must(t, err)
+	if left, err := b.Pins(b.ctx); err != nil || len(left.Pins) != 0 {
+		t.Errorf("the release has left %+v, %v", left, err)
+	}
+}

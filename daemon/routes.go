@@ -20,9 +20,9 @@ func (n *Node) addRoutes() {
 	server.Query(s, "/v1/list", n.listOfAll)
 
 	server.Query(s, "/v1/explain", n.explainAnywhere)
-	server.Command(s, "/v1/hold", pinEverywhere(n, "/v1/hold", func(r *api.HoldRequest) *api.Path { return &r.Path }, n.hold))
+	server.Command(s, "/v1/hold", pinWholeDirs(n, "/v1/hold", func(r *api.HoldRequest) *api.Path { return &r.Path }, n.hold))
 	server.Command(s, "/v1/release", pinEverywhere(n, "/v1/release", func(r *api.PathRequest) *api.Path { return &r.Path }, n.release))
-	server.Command(s, "/v1/reclass", pinEverywhere(n, "/v1/reclass", func(r *api.ReclassRequest) *api.Path { return &r.Path }, n.reclass))
+	server.Command(s, "/v1/reclass", pinWholeDirs(n, "/v1/reclass", func(r *api.ReclassRequest) *api.Path { return &r.Path }, n.reclass))
 	server.Query(s, "/v1/pins", n.pinsOfAll)
 
 	server.Command(s, "/v1/admit", n.admitAnywhere)

@@ -14,7 +14,8 @@ const pinsFile = "pins"
 // out again: a hold, a class, or both.
 type Pin struct {
 	Path string `json:"path"` // percent-encoded in the file, since JSON cannot carry every name
-	// Inode and Born recognise the file after a rename.
+	Dir  bool   `json:"dir,omitempty"`
+	// Inode and Born recognise the file after a rename. Inode is 0 for a directory that is yet to be made.
 	Inode uint64 `json:"inode"`
 	Born  int64  `json:"born,omitempty"`
 	Hold  *Hold  `json:"hold,omitempty"`

@@ -135,6 +135,7 @@ type Pin struct {
 	Vat    string    `json:"vat"`
 	Node   string    `json:"node"`
 	Path   Path      `json:"path"`
+	Dir    bool      `json:"directory"`
 	Held   bool      `json:"held"`
 	Until  time.Time `json:"until,omitzero"`
 	Reason string    `json:"reason,omitempty"`

@@ -119,7 +119,7 @@ func (k *Keeper) followPin(v *vat.Vat, path string, info vat.Info) {
 		if !sameFile(old, info) {
 			continue
 		}
-		moved.Path, moved.Inode, moved.Born = path, info.Inode, info.Born
+		moved.Path, moved.Inode, moved.Born, moved.Dir = path, info.Inode, info.Born, info.Dir
 		if old.Hold != nil {
 			moved.Hold = old.Hold
 		}
@@ -135,10 +135,10 @@ func (k *Keeper) followPin(v *vat.Vat, path string, info vat.Info) {
 
 // restamp ties a pin to what is at its path now, or drops it if nothing is.
 func (k *Keeper) restamp(v *vat.Vat, pin vat.Pin) {
-	if info, err := v.Stat(pin.Path); errors.Is(err, fs.ErrNotExist) {
+	if info, err := v.Stat(pin.Path); errors.Is(err, fs.ErrNotExist) && pin.Inode != 0 {
 		k.pins.set(vat.Pin{Path: pin.Path})
 	} else if err == nil && !sameFile(pin, info) {
-		pin.Inode, pin.Born = info.Inode, info.Born
+		pin.Inode, pin.Born, pin.Dir = info.Inode, info.Born, info.Dir
 		k.pins.set(pin)
 	}
 }
@@ -189,13 +189,16 @@ func (k *Keeper) logPin(path, what string) {
 
 // Pin changes the pin of a file or directory, which edit gets with those that
 // cover it from above. The change is on the vat, and in force, when Pin returns.
-// It gives fs.ErrNotExist if there is neither file nor pin.
-func (k *Keeper) Pin(ctx context.Context, path, what string, edit func(pin *vat.Pin, heldAbove vat.Pin) error) (vat.Pin, error) {
+// If there is neither file nor pin it gives fs.ErrNotExist, or with ahead pins
+// the directory that may come.
+func (k *Keeper) Pin(ctx context.Context, path string, ahead bool, what string, edit func(pin *vat.Pin, heldAbove vat.Pin) error) (vat.Pin, error) {
 	pin, err := once(ctx, k, caughtUp, func(v *vat.Vat) (vat.Pin, error) {
 		pin, pinned := k.pins.byPath[path]
 		info, err := v.Stat(path)
 		if err == nil {
-			pin.Path, pin.Inode, pin.Born = path, info.Inode, info.Born
+			pin.Path, pin.Inode, pin.Born, pin.Dir = path, info.Inode, info.Born, info.Dir
+		} else if !pinned && ahead && errors.Is(err, fs.ErrNotExist) {
+			pin = vat.Pin{Path: path, Dir: true}
 		} else if !pinned {
 			return pin, err
 		}
@@ -209,7 +212,7 @@ func (k *Keeper) Pin(ctx context.Context, path, what string, edit func(pin *vat.
 		}
 		before := map[string]vat.Pin{path: k.pins.byPath[path]}
 		for _, name := range k.pins.byInode[pin.Inode] { // hard links are one file, and share a pin
-			if old := k.pins.byPath[name]; sameFile(old, info) {
+			if old := k.pins.byPath[name]; pin.Inode != 0 && sameFile(old, info) {
 				before[name] = old
 			}
 		}
