@@ -28,7 +28,7 @@ func (r *Reader) sample(separator byte) []sampleRow {
 	s := newSplitter(separator)
 	var rows []sampleRow
 	for pos, line := r.pos, r.nextLine; pos < len(r.buf) && len(rows) < sampleRows; {
-		row := sampleRow{pos: pos, line: line, comment: r.buf[pos] == '#'}
+		row := sampleRow{pos: pos, line: line, comment: isComment(r.buf[pos:])}
 		n, err := s.split(r.buf[pos:], r.eof)
 		if n == 0 && err == nil {
 			break

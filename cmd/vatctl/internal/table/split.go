@@ -69,10 +69,21 @@ func (s *splitter) split(data []byte, last bool) (int, error) {
 	return min(end+1, len(data)), nil
 }
 
+// isComment tells a comment from a row that starts with a spreadsheet's error
+// value, which has to be reported and not passed over.
+func isComment(row []byte) bool {
+	for _, value := range [...]string{"#VALUE!", "#N/A", "#REF!", "#DIV/0!", "#NAME?", "#NUM!", "#NULL!"} {
+		if len(row) >= len(value) && string(row[:len(value)]) == value {
+			return false
+		}
+	}
+	return row[0] == '#'
+}
+
 // cut fills s.cells and returns where it stopped: at the line's end, or at a fault.
 func (s *splitter) cut() (int, error) {
 	data, i := s.data, 0
-	if len(data) > 0 && data[0] == '#' {
+	if len(data) > 0 && data[0] == '#' && isComment(data) {
 		return lineEnd(data), nil
 	}
 	for {

@@ -66,6 +66,7 @@ func TestErrorsNameLineAndCause(t *testing.T) {
 		"name,bytes\na,x\nb,1\n":            `line 2: bytes "x" is not a number`,
 		"name,bytes\n\"a\r\nb\",1\nc,NaN\n": `line 4: bytes "NaN" is not`,
 		"name,bytes\na,1e999\n":             "not a number in range",
+		"bytes,name\n1,a\n#VALUE!,b\n":      `line 3: bytes "#VALUE!" is not`,
 		"name,bytes\na\n":                   "line 2: bytes is empty",
 		"name,bytes\na,1,5\n":               "line 2: 3 cells under a header of 2",
 		"name,bytes\na,\"1,500\"\n":         "could mean 1500 or 1.500",
