@@ -9,6 +9,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"testing/iotest"
 	"time"
 	"unicode/utf8"
 
@@ -331,5 +332,19 @@ func TestNewVatFillsFasterWithinItsLimit(t *testing.T) {
 				}
 			}
 		})
+	}
+}
+
+func TestOverlongNamesAreRefusedBeforeAnyDataIsSent(t *testing.T) {
+	t.Parallel()
+	b := startBench(t, faultOneVat)
+	longest := strings.Repeat(strings.Repeat("\xff", 199)+"/", 19) + strings.Repeat("x", 195) // 4,000 bytes with "logs/"
+	_, err := b.putZeros("logs", longest, kib)
+	must(t, err)
+	for name, limit := range map[string]string{longest + "x": "4000 bytes", strings.Repeat("x", 256): "255 bytes"} {
+		_, err := b.Put(b.ctx, api.PutRequest{Class: "logs", Name: name}, iotest.ErrReader(errors.New("it was read")))
+		wantError(t, err, api.CodeBadRequest, limit)
+		_, err = b.Hold(b.ctx, api.HoldRequest{Path: api.Path("logs/" + name)})
+		wantError(t, err, api.CodeBadRequest, limit)
 	}
 }

@@ -2,8 +2,10 @@ package server
 
 import (
 	"fmt"
+	"io"
 	"net"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/vatd-project/vatd/daemon/api"
@@ -16,7 +18,8 @@ var maxConnections = map[Role]int{Anyone: 64, Writer: 1024, Admin: 1024}
 // gate learns who is calling as it accepts, and turns away those over the limit.
 type gate struct {
 	net.Listener
-	roleOf func(Caller) Role
+	roleOf      func(Caller) Role
+	turningAway atomic.Int32
 
 	mu   sync.Mutex
 	open map[Role]int
@@ -34,7 +37,7 @@ func (g *gate) Accept() (net.Conn, error) {
 		}
 		caller, err := peerCredentials(conn)
 		if err != nil {
-			turnAway(conn, "the kernel does not say who is calling")
+			g.turnAway(conn, "the kernel does not say who is calling")
 			continue
 		}
 		role := g.roleOf(caller)
@@ -42,7 +45,7 @@ func (g *gate) Accept() (net.Conn, error) {
 			return &counted{UnixConn: conn.(*net.UnixConn), caller: caller, release: sync.OnceFunc(func() { g.count(role, -1) })}, nil
 		}
 		g.count(role, -1)
-		turnAway(conn, fmt.Sprintf("the limit of %d open connections is reached; close some, or try again", maxConnections[role]))
+		g.turnAway(conn, fmt.Sprintf("the limit of %d open connections is reached; close some, or try again", maxConnections[role]))
 	}
 }
 
@@ -53,11 +56,25 @@ func (g *gate) count(role Role, change int) int {
 	return g.open[role]
 }
 
-func turnAway(conn net.Conn, why string) {
-	body := fmt.Sprintf("{\"code\":%q,\"error\":%q}\n", api.CodeUnavailable, why)
-	_ = conn.SetWriteDeadline(time.Now().Add(time.Second)) // all three are best effort
-	fmt.Fprintf(conn, "HTTP/1.1 503 Service Unavailable\r\nContent-Type: application/json\r\nConnection: close\r\nContent-Length: %d\r\n\r\n%s", len(body), body)
-	_ = conn.Close()
+// maxTurningAway bounds the connections that are kept open just to be told no.
+const maxTurningAway = 256
+
+// turnAway answers a connection's first request with a refusal. A caller that is
+// hung up on before it has sent that sees only a broken pipe.
+func (g *gate) turnAway(conn net.Conn, why string) {
+	wait := requestWait / 2
+	if g.turningAway.Add(1) > maxTurningAway {
+		wait = 0
+	}
+	go func() { // every step is best effort
+		defer g.turningAway.Add(-1)
+		defer conn.Close()
+		_ = conn.SetReadDeadline(time.Now().Add(wait))
+		_, _ = conn.Read(make([]byte, 1))
+		body := fmt.Sprintf("{\"code\":%q,\"error\":%q}\n", api.CodeUnavailable, why)
+		fmt.Fprintf(conn, "HTTP/1.1 503 Service Unavailable\r\nContent-Type: application/json\r\nConnection: close\r\nContent-Length: %d\r\n\r\n%s", len(body), body)
+		_, _ = io.CopyN(io.Discard, conn, maxHeader+maxBody)
+	}()
 }
 
 type counted struct {

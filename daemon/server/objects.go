@@ -55,6 +55,9 @@ func parseObjectRequest(r *http.Request) (req api.PutRequest, err error) {
 	req.Size = max(r.ContentLength, 0)
 	query, err := url.ParseQuery(r.URL.RawQuery)
 	for key := range query {
+		if err != nil {
+			break
+		}
 		switch value := query.Get(key); key {
 		case "stream":
 			req.Stream = value
@@ -64,9 +67,6 @@ func parseObjectRequest(r *http.Request) (req api.PutRequest, err error) {
 			req.Local, err = strconv.ParseBool(value)
 		default:
 			err = strconv.ErrSyntax
-		}
-		if err != nil {
-			break
 		}
 	}
 	if err != nil {

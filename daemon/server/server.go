@@ -19,10 +19,14 @@ import (
 
 // Limits on callers. docs/api.md states them.
 const (
-	maxHeader   = 32 << 10
-	maxBody     = 1 << 20
+	maxHeader = 32 << 10
+	maxBody   = 1 << 20
+	idleWait  = 2 * time.Minute // for the next request on a connection
+)
+
+// Tests shorten these.
+var (
 	requestWait = 10 * time.Second // for a request's header, and for a JSON body
-	idleWait    = 2 * time.Minute  // for the next request on a connection
 	dataWait    = 10 * time.Minute // for the other side to send or take any data
 )
 
@@ -103,6 +107,9 @@ func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	default:
 		handler(w, r)
 	}
+	if r.ContentLength != 0 { // net/http now reads what is left of the body, and would wait for ever
+		_ = http.NewResponseController(w).SetReadDeadline(time.Now().Add(requestWait))
+	}
 }
 
 // Query adds a route that changes nothing. It takes GET, or POST with a JSON request.
@@ -134,17 +141,22 @@ func jsonHandler[In, Out any](mayGet bool, call func(context.Context, In) (Out, 
 	}
 }
 
+var errTooLarge = api.Errorf(api.CodeBadRequest, "the request is over the limit of %d bytes", maxBody)
+
 // readJSON refuses unknown fields: a misspelt "dry_run" must not delete.
 func readJSON[In any](w http.ResponseWriter, r *http.Request) (in In, err error) {
 	if r.ContentLength == 0 {
 		return in, nil
 	} else if r.ContentLength > maxBody {
-		return in, api.Errorf(api.CodeBadRequest, "the request is over the limit of %d bytes", maxBody)
+		w.Header().Set("Connection", "close")
+		return in, errTooLarge
 	}
 	control := http.NewResponseController(w)
 	_ = control.SetReadDeadline(time.Now().Add(requestWait)) // fails only if the connection has
 	body, err := io.ReadAll(http.MaxBytesReader(w, r.Body, maxBody))
-	if err != nil {
+	if _, over := errors.AsType[*http.MaxBytesError](err); over {
+		return in, errTooLarge
+	} else if err != nil {
 		return in, api.Errorf(api.CodeBadRequest, "read the request: %v", err)
 	}
 	_ = control.SetReadDeadline(time.Time{})
@@ -152,7 +164,7 @@ func readJSON[In any](w http.ResponseWriter, r *http.Request) (in In, err error)
 	dec.DisallowUnknownFields()
 	if err := dec.Decode(&in); err != nil && !errors.Is(err, io.EOF) {
 		return in, api.Errorf(api.CodeBadRequest, "the request is not the JSON that %s takes: %.200s", r.URL.Path, err)
-	} else if dec.More() {
+	} else if _, err := dec.Token(); !errors.Is(err, io.EOF) {
 		return in, api.Errorf(api.CodeBadRequest, "more follows the request's JSON; send one object")
 	}
 	return in, nil
