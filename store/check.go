@@ -24,6 +24,11 @@ func (s *Store) Check() (findings []string, err error) {
 			findings = append(findings, fmt.Sprintf(format, args...))
 		}
 	}
+	// First, since neither what follows nor guard can cope with every damaged page.
+	err = s.transact(anyGeneration, true, func(tx *bolt.Tx) error { return cmp.Or(checkPages(tx, s.file), errUnchanged) })
+	if err != nil {
+		return nil, err
+	}
 	err = s.transact(anyGeneration, false, func(tx *bolt.Tx) error {
 		return tx.ForEach(func(name []byte, b *bolt.Bucket) error {
 			return b.ForEach(func(key, value []byte) (err error) {
@@ -42,8 +47,7 @@ func (s *Store) Check() (findings []string, err error) {
 	if err != nil {
 		return findings, err
 	}
-	// bbolt checks its pages in a goroutine that guard cannot cover, so only now
-	// that they have all been read. It needs the write lock to see the free list whole.
+	// bbolt's checker needs the write lock to see the free list whole.
 	return findings, s.transact(anyGeneration, true, func(tx *bolt.Tx) error {
 		for problem := range tx.Check() {
 			report("bbolt: %v", problem)

@@ -56,6 +56,7 @@ type Store struct {
 	mu         sync.RWMutex
 	db         *bolt.DB
 	file       *os.File // under db
+	unchecked  bool     // the pages are checked whenever a file is attached
 	generation int      // counts the replacements
 
 	troubleMu sync.Mutex
@@ -79,6 +80,7 @@ func Open(dir string) (*Store, error) {
 		err = s.takeLock(dir)
 	}
 	if err == nil {
+		s.unchecked = !s.takeCleanMark()
 		err = s.openDisk()
 	}
 	switch {
@@ -133,7 +135,7 @@ func (s *Store) attach(file *os.File) error {
 			return err
 		}
 		db.AllocSize = 1 << 20
-		return prepare(db, file)
+		return prepare(db, file, s.unchecked)
 	})
 	if err != nil {
 		if db != nil {
@@ -147,17 +149,22 @@ func (s *Store) attach(file *os.File) error {
 }
 
 // prepare checks the length and format of a file, and lays out a new one.
-func prepare(db *bolt.DB, file *os.File) error {
+func prepare(db *bolt.DB, file *os.File, unchecked bool) error {
 	fresh := false
-	err := db.View(func(tx *bolt.Tx) error {
+	err := db.Update(func(tx *bolt.Tx) error {
 		if info, err := file.Stat(); err != nil {
 			return err
 		} else if info.Size() < tx.Size() {
 			return fmt.Errorf("%w: the file is cut short", packed.ErrDamaged)
 		}
+		if unchecked {
+			if err := checkPages(tx, file); err != nil {
+				return err
+			}
+		}
 		if first, _ := tx.Cursor().First(); first == nil {
 			fresh = true
-			return nil
+			return errUnchanged
 		}
 		found, err := strconv.Atoi(string(tx.Bucket(metaBucket).Get(formatKey)))
 		if found > format {
@@ -165,10 +172,12 @@ func prepare(db *bolt.DB, file *os.File) error {
 		} else if err != nil || found < 1 {
 			return fmt.Errorf("%w: it has no format version", packed.ErrDamaged)
 		}
-		return nil
+		return errUnchanged
 	})
-	if err != nil || !fresh {
+	if !errors.Is(err, errUnchanged) {
 		return err
+	} else if !fresh {
+		return nil
 	}
 	return db.Update(func(tx *bolt.Tx) error {
 		for _, name := range [][]byte{metaBucket, vatsBucket, logBucket} {
@@ -186,7 +195,9 @@ func (s *Store) Close() error {
 	defer s.mu.Unlock()
 	var err error
 	if s.db != nil {
-		err, s.db = guard(s.db.Close), nil
+		if err, s.db = guard(s.db.Close), nil; err == nil && s.Trouble().Unwritable == nil {
+			s.leaveCleanMark()
+		}
 	}
 	if s.lock != nil {
 		err, s.lock = errors.Join(err, s.lock.Close()), nil
