@@ -22,11 +22,11 @@ var (
 	benchBushy = benchShape{"1M-small-dirs", 1_000_000, 10, 0}
 )
 
-// BenchmarkSpeed measures the built programs beside their peers, on trees under
-// $TMPDIR. docs/performance.md has the method and the figures. It is one
-// benchmark so that its parts can share the trees, which take long to make.
+// BenchmarkSpeed measures the built programs beside their peers.
+// docs/performance.md has the method and the figures. It is one benchmark so
+// that its parts can share the trees, which take long to make.
 func BenchmarkSpeed(b *testing.B) {
-	parent, trees := b.TempDir(), map[benchShape]*benchTree{}
+	parent, trees := benchDisk(b), map[benchShape]*benchTree{}
 	whole := func(b *testing.B, shape benchShape) *benchTree {
 		if trees[shape] == nil {
 			trees[shape] = newBenchTree(b, parent, shape)
@@ -88,9 +88,11 @@ func benchCommand(b *testing.B, cmd *exec.Cmd) time.Duration {
 	})
 }
 
-func benchNeeds(b *testing.B, program string) {
-	if _, err := exec.LookPath(program); err != nil {
-		b.Skip("needs " + program)
+func benchNeeds(b *testing.B, programs ...string) {
+	for _, program := range programs {
+		if _, err := exec.LookPath(program); err != nil {
+			b.Skip("needs " + program)
+		}
 	}
 }
 
