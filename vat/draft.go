@@ -187,7 +187,7 @@ func (v *Vat) Sweep() error {
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil
 	}
-	for _, name := range l.Files {
+	for name := range l.Files.Drain() {
 		dir, _ := v.dir(draftDir) // list has opened it
 		fd, openErr := openat(dir, name, readFlags, 0)
 		if openErr != nil || !errors.Is(unix.Flock(fd, unix.LOCK_SH|unix.LOCK_NB), unix.EWOULDBLOCK) {

@@ -96,8 +96,9 @@ const readFlags = unix.O_RDONLY | unix.O_NOFOLLOW | unix.O_NONBLOCK | unix.O_NOC
 
 // A Listing is the contents of a directory, sorted by name.
 type Listing struct {
-	Info        Info
-	Files, Dirs []string
+	Info  Info
+	Files Names
+	Dirs  []string
 }
 
 var direntBuffers = sync.Pool{New: func() any { return new([64 << 10]byte) }}
@@ -108,7 +109,6 @@ func (v *Vat) List(dir string) (Listing, error) {
 	if dir == "" {
 		l.Dirs = slices.DeleteFunc(l.Dirs, notData)
 	}
-	slices.Sort(l.Files)
 	slices.Sort(l.Dirs)
 	return l, v.fail("list", dir, err)
 }
@@ -130,10 +130,15 @@ func (v *Vat) list(dir string) (l Listing, err error) {
 	}
 	buf := direntBuffers.Get().(*[64 << 10]byte)
 	defer direntBuffers.Put(buf)
+	var files []string
 	for {
 		var n int
 		if err := again(func() (err error) { n, err = unix.Getdents(fd, buf[:]); return err }); err != nil || n == 0 {
+			l.Files.add(files)
 			return l, err
+		} else if len(files) >= runLength {
+			l.Files.add(files)
+			files = files[:0]
 		}
 		var names strings.Builder // the names of one read share its memory
 		names.Grow(n / 2)
@@ -150,9 +155,9 @@ func (v *Vat) list(dir string) (l Listing, err error) {
 				}
 			}
 			if kind == unix.DT_REG {
-				l.Files = append(l.Files, name)
+				files = append(files, name)
 			} else if kind == unix.DT_DIR && plainName(name) {
-				l.Dirs = append(l.Dirs, name)
+				l.Dirs = append(l.Dirs, strings.Clone(name))
 			}
 		}
 	}

@@ -71,7 +71,7 @@ func (v *Vat) refusesWrites() bool {
 // size again. It gives way when space runs out, so nothing need go for it.
 func (v *Vat) aheadOfDrafts() (bytes int64) {
 	l, _ := v.list(draftDir) // if it cannot be read, statfs stands as it is
-	for _, name := range l.Files {
+	for name := range l.Files.Drain() {
 		if info, err := v.Stat(draftDir + "/" + name); err == nil {
 			bytes += max(info.Bytes-info.Size, 0)
 		}

@@ -142,8 +142,8 @@ func (r *vatReport) walk(v *vat.Vat, deadline time.Time) (sample []string) {
 		for _, name := range l.Dirs {
 			todo = append(todo, vat.Join(todo[0], name))
 		}
-		if r.dirs++; len(l.Files) > 0 && len(sample) < maxSample {
-			sample = append(sample, vat.Join(todo[0], l.Files[0]))
+		if r.dirs++; l.Files.Peek() != nil && len(sample) < maxSample {
+			sample = append(sample, vat.Join(todo[0], string(l.Files.Peek())))
 		}
 	}
 	r.dirs, r.moreDirs = r.dirs+len(todo), len(todo) > 0

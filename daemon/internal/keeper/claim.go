@@ -262,7 +262,7 @@ func (k *Keeper) Promise(ctx context.Context, class *config.Class, bytes int64, 
 	}
 	l.mu.Unlock()
 	if !exists {
-		err := k.await(ctx, request{giveUp: c.moveOn, run: func(v *vat.Vat) (bool, error) { return true, makeDir(v) }})
+		err := k.await(ctx, request{aside: true, giveUp: c.moveOn, run: func(v *vat.Vat) (bool, error) { return true, makeDir(v) }})
 		if err != nil {
 			return err
 		}

@@ -6,10 +6,8 @@ import (
 	"maps"
 	"math"
 	"math/bits"
-	"runtime"
 	"slices"
 	"strings"
-	"sync"
 	"time"
 
 	"github.com/vatd-project/vatd/daemon/api"
@@ -201,33 +199,6 @@ func (k *Keeper) remove(v *vat.Vat, batch []choice) error {
 			f.Grain = rounded
 		}
 	})
-}
-
-// unlinkAll removes the files, several at a time if there are many, and returns each one's outcome.
-func (k *Keeper) unlinkAll(v *vat.Vat, batch []choice) []error {
-	outcomes, order := make([]error, len(batch)), make([]int, len(batch))
-	for i := range order {
-		order[i] = i
-	}
-	// By path, so that each directory is opened once and workers seldom share one.
-	slices.SortFunc(order, func(a, b int) int { return strings.Compare(batch[a].Path, batch[b].Path) })
-	var wg sync.WaitGroup
-	for part := range slices.Chunk(order, max(64, 1+len(order)/min(2*runtime.GOMAXPROCS(0), 8))) {
-		wg.Go(func() {
-			own, err := v.Clone()
-			if err == nil {
-				defer own.Close()
-			}
-			for _, i := range part {
-				if outcomes[i] = err; err == nil {
-					_, outcomes[i] = own.Remove(batch[i].victim)
-					k.beat()
-				}
-			}
-		})
-	}
-	wg.Wait()
-	return outcomes
 }
 
 // prune removes the directories that deleting has emptied. Those at the top of

@@ -95,7 +95,7 @@ func (k *Keeper) Compare(ctx context.Context) ([]string, error) {
 	}
 	for todo := []string{""}; len(todo) > 0 && ctx.Err() == nil; todo = todo[1:] {
 		l, _ := v.List(todo[0]) // what cannot be read has its own alert
-		for _, name := range l.Files {
+		for name := range l.Files.Drain() {
 			check(vat.Join(todo[0], name))
 		}
 		for _, name := range l.Dirs {

@@ -64,6 +64,7 @@ type Keeper struct {
 	index     atomic.Pointer[store.Index]   // nil until the store has been read
 	busySince atomic.Int64                  // on the scale of sinceStart; 0 while idle
 	finding   atomic.Int32                  // calls of Find that the disk has left waiting
+	knocking  atomic.Int32                  // requests that wait to be handed over
 	urgent    chan struct{}
 	events    chan struct{}
 	incoming  chan *request
@@ -77,6 +78,7 @@ type Keeper struct {
 	facts    facts
 	attached attachment
 	requests []*request
+	later    []*request // taken in during this turn, for the next
 	watcher  *vat.Watcher
 	pins     pinSet
 	scans    scanQueue
@@ -126,7 +128,7 @@ func (k *Keeper) Run(ctx context.Context) {
 		k.beat()
 		more := k.turn()
 		k.busySince.Store(0)
-		if !more {
+		if !more && len(k.later) == 0 {
 			k.rest(ctx)
 		}
 	}
@@ -178,7 +180,7 @@ func (k *Keeper) turn() (more bool) {
 }
 
 func (k *Keeper) work(v *vat.Vat) (more bool, err error) {
-	k.prepareRequests(v)
+	k.prepareRequests()
 	for _, step := range []func(*vat.Vat) error{k.takeChanges, k.tendPins, k.advanceScans, k.measure, k.serveRequests} {
 		if err := step(v); err != nil {
 			return false, err

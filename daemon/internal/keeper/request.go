@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"sync"
 	"time"
 
 	"github.com/vatd-project/vatd/daemon/api"
@@ -28,6 +29,9 @@ type request struct {
 	needs freshness
 	// confirm and rebuild act as the vat is attached, which may fail without them.
 	confirm, rebuild bool
+	// aside says that run is done in one call, and needs nothing that deleting
+	// changes. It does not have to wait for a batch to be unlinked.
+	aside bool
 	// collect, if set, gets every deletion from the moment of the request.
 	collect func([]store.Decision)
 	// run is called once a turn until it is done. It may be nil.
@@ -48,10 +52,14 @@ func (k *Keeper) await(ctx context.Context, r request) error {
 	r.ctx, r.result = ctx, make(chan error, 1)
 	check := time.NewTicker(tick / 4)
 	defer check.Stop()
+	k.knocking.Add(1)
+	admitted := sync.OnceFunc(func() { k.knocking.Add(-1) })
+	defer admitted()
 	for incoming := k.incoming; k.Silent() <= k.env.Patience.Stall; {
 		select {
 		case incoming <- &r:
 			incoming = nil
+			admitted()
 		case err := <-r.result:
 			return err
 		case <-check.C:
@@ -88,7 +96,8 @@ func (k *Keeper) unavailable() error {
 }
 
 func (k *Keeper) accept() {
-	k.requests = slices.DeleteFunc(k.requests, func(r *request) bool { return r.ctx.Err() != nil })
+	k.requests = slices.DeleteFunc(append(k.requests, k.later...), func(r *request) bool { return r.ctx.Err() != nil })
+	k.later = nil
 	for {
 		select {
 		case r := <-k.incoming:
@@ -99,20 +108,40 @@ func (k *Keeper) accept() {
 	}
 }
 
-func (k *Keeper) prepareRequests(v *vat.Vat) {
-	catchUp := false
+func (k *Keeper) prepareRequests() {
 	for _, r := range k.requests {
 		if r.prepared {
 			continue
 		}
-		r.prepared, catchUp = true, catchUp || r.needs >= caughtUp
+		r.prepared = true
 		if r.needs == rescanned || r.needs == whole && k.polled() {
 			k.scans.add("", true)
 		}
 	}
-	if catchUp && k.watcher != nil {
-		k.watcher.CatchUp(v)
+}
+
+// serveAside serves the requests that may go aside, and takes in the others, until done is closed.
+func (k *Keeper) serveAside(v *vat.Vat, done <-chan struct{}) {
+	for {
+		select {
+		case <-done:
+			return
+		case r := <-k.incoming:
+			if !r.aside {
+				k.later = append(k.later, r)
+				continue
+			}
+			v.Forget()
+			_, err := r.run(v)
+			r.result <- err
+		}
 	}
+}
+
+// wanted reports whether somebody is waiting for anything other than the end of a whole scan.
+// It may be called beside the goroutine while that is scanning.
+func (k *Keeper) wanted() bool {
+	return k.knocking.Load() > 0 || slices.ContainsFunc(k.requests, func(r *request) bool { return r.needs < whole })
 }
 
 func (k *Keeper) serveRequests(v *vat.Vat) (fault error) {
@@ -194,5 +223,5 @@ func (k *Keeper) Open() (*vat.Vat, error) {
 }
 
 // Refresh waits for a turn, so that Status has what the keeper has been told of.
-// Unlike CatchUp it writes nothing, and lets an idle disk sleep.
+// Unlike CatchUp it does not wait for new directories to be scanned.
 func (k *Keeper) Refresh(ctx context.Context) error { return k.await(ctx, request{}) }

@@ -1,27 +1,41 @@
 package keeper
 
 import (
-	"errors"
 	"fmt"
-	"io/fs"
 	"log/slog"
-	"runtime"
 	"slices"
-	"sync/atomic"
 	"time"
-
-	"golang.org/x/sys/unix"
 
 	"github.com/vatd-project/vatd/daemon/internal/event"
 	"github.com/vatd-project/vatd/vat"
 )
 
-const (
-	// scanSlice is how long scanning may keep deleting and requests waiting.
-	scanSlice = 200 * time.Millisecond
-	chunkSize = 1024   // names looked at by one worker at a time
-	batchSize = 32_768 // files indexed in one commit
+// A slice is how long scanning goes on before the rest of a turn gets its share:
+// for the least time if somebody is waiting, and else for the most.
+type slice struct{ least, most time.Duration }
+
+var (
+	// A scan that finds little new can stop at any time for next to nothing.
+	sliceOfKnown = slice{10 * time.Millisecond, 200 * time.Millisecond}
+	// A first scan loses by every stop, and there is no deleting for it to hold up.
+	sliceOfUnknown = slice{200 * time.Millisecond, tick}
+	// New directories are what most requests wait for.
+	sliceOfNew = slice{200 * time.Millisecond, 200 * time.Millisecond}
 )
+
+// beginSlice returns a test of whether the slice goes on.
+func (k *Keeper) beginSlice(whole bool) (goOn func() bool) {
+	began, s := time.Now(), sliceOfNew
+	if whole && k.known() {
+		s = sliceOfKnown
+	} else if whole {
+		s = sliceOfUnknown
+	}
+	return func() bool {
+		spent := time.Since(began)
+		return spent < s.least || spent < s.most && !k.wanted()
+	}
+}
 
 // A scan makes the index equal to the disk at and below one path, a slice at a time.
 type scan struct {
@@ -40,7 +54,7 @@ type scan struct {
 	swept   bool // the directories that only the index has are in todo
 	// The directory being read: the names still to look at, and the last that was.
 	dir, after string
-	names      []string
+	names      vat.Names
 	reading    bool
 }
 
@@ -94,7 +108,7 @@ func (k *Keeper) advanceScans(v *vat.Vat) error {
 	}
 	// New directories go first; a long scan of the whole vat gets a slice after them.
 	for _, wanted := range []bool{false, true} {
-		for deadline := time.Now().Add(scanSlice); time.Now().Before(deadline); {
+		for goOn := k.beginSlice(wanted); goOn(); {
 			i := slices.IndexFunc(q.pending, func(s *scan) bool { return isWhole(s) == wanted })
 			if i < 0 {
 				break
@@ -107,175 +121,11 @@ func (k *Keeper) advanceScans(v *vat.Vat) error {
 				arrivals := q.pending[i].arrivals
 				group = slices.DeleteFunc(slices.Clone(q.pending), func(s *scan) bool { return isWhole(s) || s.arrivals != arrivals })
 			}
-			if err := k.scanSlice(v, slices.Clone(group), deadline); err != nil {
+			if err := k.scanSlice(v, slices.Clone(group), goOn); err != nil {
 				return err
 			}
 		}
 	}
-	return nil
-}
-
-// A chunk is part of one directory on its way from the lister, through a worker
-// that looks at each name, to the index.
-type chunk struct {
-	seen   []sighting
-	dirs   int // so many of seen are already looked at
-	ready  chan struct{}
-	failed error
-}
-
-// scanSlice runs scans until they end or the deadline passes. Listing, looking
-// and indexing overlap, but all has been indexed when it returns, so nothing
-// seen here can overwrite what a later event brings.
-func (k *Keeper) scanSlice(v *vat.Vat, scans []*scan, deadline time.Time) error {
-	workers := min(max(runtime.GOMAXPROCS(0), 2), 8)
-	work, inOrder := make(chan *chunk, batchSize/chunkSize), make(chan *chunk, batchSize/chunkSize)
-	for range workers {
-		go k.look(v, work)
-	}
-	lister, err := v.Clone()
-	if err != nil {
-		close(work)
-		return err
-	}
-	for _, s := range scans {
-		if s.began.IsZero() {
-			if s.began, s.visited = time.Now(), map[string]bool{}; s.root == "" {
-				k.pins.suspect(v)
-			}
-		}
-	}
-	var stop atomic.Bool
-	var listErr error
-	finished := 0
-	go func() {
-		defer close(inOrder)
-		defer close(work)
-		defer lister.Close()
-		for finished < len(scans) && listErr == nil && !stop.Load() && time.Now().Before(deadline) {
-			var c *chunk
-			if c, listErr = k.nextChunk(lister, scans[finished]); c != nil {
-				inOrder <- c
-				work <- c
-			} else if listErr == nil {
-				finished++
-			}
-		}
-	}()
-	var batch []sighting
-	grown := int64(0)
-	flush := func() {
-		if err == nil && len(batch) > 0 {
-			var n int64
-			n, err = k.record(v, batch, scans[0].arrivals)
-			grown += n
-		}
-		batch = batch[:0]
-		stop.Store(err != nil)
-	}
-	for c := range inOrder {
-		if <-c.ready; err == nil {
-			err = c.failed
-		}
-		if batch = append(batch, c.seen...); len(batch) >= batchSize {
-			flush()
-		}
-	}
-	if flush(); err != nil || listErr != nil {
-		return errors.Join(err, listErr)
-	}
-	if finished < len(scans) {
-		scans[finished].grown += grown
-	}
-	return k.finishScans(v, scans[:finished])
-}
-
-func (k *Keeper) look(shared *vat.Vat, work <-chan *chunk) {
-	var v *vat.Vat
-	for c := range work {
-		if v == nil {
-			if v, c.failed = shared.Clone(); v != nil {
-				defer v.Close()
-			}
-		}
-		for i := c.dirs; i < len(c.seen) && v != nil; i++ {
-			s := &c.seen[i]
-			s.info, s.err = v.Stat(s.path)
-			if i%64 == 0 {
-				k.beat()
-			}
-		}
-		close(c.ready)
-	}
-}
-
-// nextChunk returns the next names of a scan, or nil at its end. The names are
-// those on the disk and those in the index, so that the gone are looked at too.
-func (k *Keeper) nextChunk(v *vat.Vat, s *scan) (*chunk, error) {
-	ix, c := k.index.Load(), &chunk{ready: make(chan struct{})}
-	if !s.reading {
-		if len(s.todo) == 0 && !s.swept {
-			dirs, err := ix.Dirs(s.root)
-			if s.todo, s.swept = slices.DeleteFunc(dirs, func(d string) bool { return s.visited[d] }), true; err != nil {
-				return nil, err
-			}
-		}
-		if len(s.todo) == 0 {
-			return nil, nil
-		}
-		if err := k.enterDir(v, s, c); err != nil || !s.reading {
-			return c, err
-		}
-	}
-	indexed, err := ix.Names(s.dir, s.after, chunkSize)
-	if err != nil {
-		return nil, err
-	}
-	// While the index has more to give, stop where it did.
-	moreIndexed := len(indexed) == chunkSize
-	c.seen = slices.Grow(c.seen, min(len(s.names)+len(indexed), chunkSize))
-	for n := 0; n < chunkSize && (len(indexed) > 0 || len(s.names) > 0 && !moreIndexed); n++ {
-		if len(indexed) == 0 || len(s.names) > 0 && s.names[0] < indexed[0] {
-			s.after = s.names[0]
-		} else {
-			s.after, indexed = indexed[0], indexed[1:]
-		}
-		if len(s.names) > 0 && s.names[0] == s.after {
-			s.names = s.names[1:]
-		}
-		c.seen = append(c.seen, sighting{path: vat.Join(s.dir, s.after)})
-	}
-	s.reading = len(s.names) > 0 || len(indexed) > 0 || moreIndexed
-	return c, nil
-}
-
-// enterDir lists the next directory, and puts what it saw of the directory itself in c.
-func (k *Keeper) enterDir(v *vat.Vat, s *scan, c *chunk) error {
-	dir := s.todo[len(s.todo)-1]
-	s.todo, s.visited[dir] = s.todo[:len(s.todo)-1], true
-	if info, err := v.Stat(dir); k.watcher != nil && (info.Dir || dir == "") { // List reports any error
-		k.watcher.Add(dir)
-		k.meter.Watch(dir)
-	} else if err == nil && !info.Dir {
-		c.seen, c.dirs = append(c.seen, sighting{dir, info, nil}), 1
-	}
-	l, err := v.List(dir)
-	k.beat()
-	switch {
-	case err != nil && dir == "", errors.Is(err, unix.EMFILE), errors.Is(err, unix.ENFILE):
-		return err
-	case err == nil && dir != "":
-		c.seen, c.dirs = append(c.seen, sighting{dir, l.Info, nil}), 1
-	case err != nil && !errors.Is(err, fs.ErrNotExist):
-		c.seen, c.dirs = append(c.seen, sighting{path: dir, err: err}), 1
-		return nil
-	}
-	for _, name := range slices.Backward(l.Dirs) {
-		if sub := vat.Join(dir, name); !s.visited[sub] {
-			s.todo = append(s.todo, sub)
-		}
-	}
-	s.dir, s.after, s.names, s.reading = dir, "", l.Files, true
 	return nil
 }
 

@@ -92,7 +92,7 @@ func (e *events) watch(dir string) {
 		return
 	}
 	_ = conn.Control(func(fd uintptr) { // it fails only after close
-		mask := uint32(unix.IN_ACCESS | unix.IN_CLOSE_NOWRITE | unix.IN_ONLYDIR | unix.IN_DONT_FOLLOW)
+		mask := uint32(unix.IN_ACCESS | unix.IN_CLOSE_NOWRITE | unix.IN_ONLYDIR | unix.IN_DONT_FOLLOW | unix.IN_EXCL_UNLINK)
 		id, err := unix.InotifyAddWatch(int(fd), e.root+"/"+dir, mask)
 		e.mu.Lock()
 		defer e.mu.Unlock()

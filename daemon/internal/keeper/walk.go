@@ -1,0 +1,193 @@
+package keeper
+
+import (
+	"errors"
+	"io/fs"
+	"runtime"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/vatd-project/vatd/vat"
+)
+
+const (
+	chunkSize = 1024   // names looked at by one worker at a time
+	batchSize = 32_768 // files indexed in one commit
+)
+
+// A chunk is names on their way from the lister, through a worker that looks at
+// each, to the index.
+type chunk struct {
+	seen   []sighting
+	dirs   []sighting // already looked at
+	ready  chan struct{}
+	failed error
+}
+
+var spareChunks = sync.Pool{New: func() any { return new(chunk) }}
+
+// scanSlice runs scans until they end or the slice does. Listing, looking
+// and indexing overlap, but all has been indexed when it returns, so nothing
+// seen here can overwrite what a later event brings.
+func (k *Keeper) scanSlice(v *vat.Vat, scans []*scan, goOn func() bool) error {
+	workers := min(max(runtime.GOMAXPROCS(0), 2), 8)
+	work, inOrder := make(chan *chunk, workers), make(chan *chunk, batchSize/chunkSize)
+	for range workers {
+		go k.look(v, work)
+	}
+	lister, err := v.Clone()
+	if err != nil {
+		close(work)
+		return err
+	}
+	for _, s := range scans {
+		if s.began.IsZero() {
+			if s.began, s.visited = time.Now(), map[string]bool{}; s.root == "" {
+				k.pins.suspect(v)
+			}
+		}
+	}
+	var stop atomic.Bool
+	var listErr error
+	finished := 0
+	go func() {
+		defer close(inOrder)
+		defer close(work)
+		defer lister.Close()
+		// The first chunk is owed even to a slice that is over, or a busy machine could stall the scan.
+		for more := true; more; more = finished < len(scans) && listErr == nil && !stop.Load() && goOn() {
+			c := spareChunks.Get().(*chunk)
+			*c = chunk{seen: c.seen[:0], dirs: c.dirs[:0], ready: make(chan struct{})}
+			for ended := false; finished < len(scans) && listErr == nil && len(c.seen)+len(c.dirs) < chunkSize/2; {
+				if ended, listErr = k.extend(lister, scans[finished], c); ended {
+					finished++
+				} else if !goOn() {
+					break
+				}
+			}
+			inOrder <- c
+			work <- c
+		}
+	}()
+	var batch []sighting
+	grown := int64(0)
+	flush := func() {
+		if err == nil && len(batch) > 0 {
+			var n int64
+			n, err = k.record(v, batch, scans[0].arrivals)
+			grown += n
+		}
+		batch = batch[:0]
+		stop.Store(err != nil)
+	}
+	for c := range inOrder {
+		if <-c.ready; err == nil {
+			err = c.failed
+		}
+		batch = append(append(batch, c.dirs...), c.seen...)
+		if spareChunks.Put(c); len(batch) >= batchSize {
+			flush()
+		}
+	}
+	if flush(); err != nil || listErr != nil {
+		return errors.Join(err, listErr)
+	}
+	if finished < len(scans) {
+		scans[finished].grown += grown
+	}
+	return k.finishScans(v, scans[:finished])
+}
+
+func (k *Keeper) look(shared *vat.Vat, work <-chan *chunk) {
+	var v *vat.Vat
+	for c := range work {
+		if v == nil {
+			if v, c.failed = shared.Clone(); v != nil {
+				defer v.Close()
+			}
+		}
+		for i := 0; i < len(c.seen) && v != nil; i++ {
+			s := &c.seen[i]
+			s.info, s.err = v.Stat(s.path)
+			if i%64 == 0 {
+				k.beat()
+			}
+		}
+		close(c.ready)
+	}
+}
+
+// extend adds the next names of a scan to c, or reports its end. The names are
+// those on the disk and those in the index, so that the gone are looked at too.
+func (k *Keeper) extend(v *vat.Vat, s *scan, c *chunk) (ended bool, err error) {
+	ix := k.index.Load()
+	if !s.reading {
+		if len(s.todo) == 0 && !s.swept {
+			dirs, err := ix.Dirs(s.root)
+			if s.todo, s.swept = slices.DeleteFunc(dirs, func(d string) bool { return s.visited[d] }), true; err != nil {
+				return false, err
+			}
+		}
+		if len(s.todo) == 0 {
+			return true, nil
+		}
+		if err := k.enterDir(v, s, c); err != nil || !s.reading {
+			return false, err
+		}
+	}
+	room := chunkSize - len(c.seen)
+	indexed, err := ix.Names(s.dir, s.after, room)
+	if err != nil {
+		return false, err
+	}
+	// While the index has more to give, stop where it did.
+	moreIndexed, prefix := len(indexed) == room, vat.Join(s.dir, "")
+	for name := s.names.Peek(); len(c.seen) < chunkSize && (len(indexed) > 0 || name != nil && !moreIndexed); name = s.names.Peek() {
+		var path string
+		if len(indexed) == 0 || name != nil && string(name) < indexed[0] {
+			path = prefix + string(name)
+		} else {
+			path, indexed = prefix+indexed[0], indexed[1:]
+		}
+		if s.after = path[len(prefix):]; string(name) == s.after {
+			s.names.Pop()
+		}
+		c.seen = append(c.seen, sighting{path: path})
+	}
+	s.reading = s.names.Peek() != nil || len(indexed) > 0 || moreIndexed
+	return false, nil
+}
+
+// enterDir lists the next directory, and puts what it saw of the directory itself in c.
+func (k *Keeper) enterDir(v *vat.Vat, s *scan, c *chunk) error {
+	dir := s.todo[len(s.todo)-1]
+	s.todo, s.visited[dir] = s.todo[:len(s.todo)-1], true
+	if info, err := v.Stat(dir); k.watcher != nil && (info.Dir || dir == "") { // List reports any error
+		k.watcher.Add(dir)
+		k.meter.Watch(dir)
+	} else if err == nil && !info.Dir {
+		c.dirs = append(c.dirs, sighting{dir, info, nil})
+	}
+	l, err := v.List(dir)
+	k.beat()
+	switch {
+	case err != nil && dir == "", errors.Is(err, unix.EMFILE), errors.Is(err, unix.ENFILE):
+		return err
+	case err == nil && dir != "":
+		c.dirs = append(c.dirs, sighting{dir, l.Info, nil})
+	case err != nil && !errors.Is(err, fs.ErrNotExist):
+		c.dirs = append(c.dirs, sighting{path: dir, err: err})
+		return nil
+	}
+	for _, name := range slices.Backward(l.Dirs) {
+		if sub := vat.Join(dir, name); !s.visited[sub] {
+			s.todo = append(s.todo, sub)
+		}
+	}
+	s.dir, s.after, s.names, s.reading = dir, "", l.Files, true
+	return nil
+}
