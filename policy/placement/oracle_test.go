@@ -122,15 +122,15 @@ func oracleObjective(s State, plan *Plan) (float64, error) {
 			if i := slices.IndexFunc(s.Movement.Pairs, func(p Pair) bool { return p.From == d.Vat && p.To == to }); i >= 0 {
 				pair = s.Movement.Pairs[i]
 			}
-			planned := new(0.0)
-			if plan == nil {
-				planned = nil
-			} else if i := slices.IndexFunc(plan.Moves, func(m Move) bool {
-				return m.Class == d.Class && m.From == d.Vat && m.To == to && m.MinValue <= d.Value && d.Value <= m.MaxValue
-			}); i >= 0 {
+			var planned *float64
+			if plan != nil {
+				i := slices.IndexFunc(plan.Moves, func(m Move) bool {
+					return m.Class == d.Class && m.From == d.Vat && m.To == to && m.MinValue <= d.Value && d.Value <= m.MaxValue
+				})
+				if i < 0 {
+					continue
+				}
 				planned = &plan.Moves[i].Bytes
-			} else {
-				continue
 			}
 			j := keep(c, to, d.Value-pair.Cost)
 			have[j], vats[to].write[j] = 1, 1

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"math"
+	"math/rand/v2"
 	"reflect"
 	"slices"
 	"strings"
@@ -25,6 +26,28 @@ func TestPlansKeepTheirPromises(t *testing.T) {
 			checkShares(t, seed, s, c, plan.Shares[c.Name])
 		}
 		checkMoves(t, seed, s, plan.Moves)
+	}
+}
+
+// A daemon's moving averages and exponential curves decay towards zero for ever.
+func TestVanishingNumbers(t *testing.T) {
+	for seed := range rounds(50, 400) {
+		s, r := randomState(4*seed+1, 5, 8, 10), rand.New(rand.NewPCG(seed, 0))
+		decay := func(x *float64) { *x *= []float64{1, 1, 1e-9, 1e-20, 1e-150, 1e-318}[r.IntN(6)] }
+		for i := range s.Classes {
+			decay(&s.Classes[i].Incoming)
+			decay(&s.Classes[i].ReadRate)
+		}
+		for i := range s.Stored {
+			decay(&s.Stored[i].Value)
+		}
+		plan := mustSolve(t, s)
+		if !(plan.Gap <= 1e-7 || plan.Gap*plan.Objective < 1e-13) || !(plan.Gamma < math.MaxFloat64) {
+			t.Errorf("seed %d: gap %g of objective %g, gamma %g", seed, plan.Gap, plan.Objective, plan.Gamma)
+		}
+		for _, c := range s.Classes {
+			checkShares(t, seed, s, c, plan.Shares[c.Name])
+		}
 	}
 }
 

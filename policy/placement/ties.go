@@ -71,10 +71,10 @@ func (m *model) breakTies(ctx context.Context, best lp.Solution) (lp.Solution, e
 		m.complete(result)
 	}
 	spread = best
-	if spread.X = result; m.lp.Check(result) != nil || m.lp.Gap(spread) > 1e-8+m.lp.Gap(best) {
-		return best, nil // rounding spoilt it
+	if spread.X = result; m.lp.Check(result) == nil && m.lp.Gap(spread) <= 1e-8+m.lp.Gap(best) {
+		return spread, nil
 	}
-	return spread, nil
+	return best, nil // rounding spoilt it
 }
 
 // tie is a supply of new bytes that has a choice of equally good vats: the
