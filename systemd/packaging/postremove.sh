@@ -7,7 +7,7 @@ if [ "$1" = purge ]; then
 		rmdir "/etc/systemd/system/$unit.d" 2>/dev/null || true
 	done
 	# By name, in case somebody has put a vat in this directory.
-	rm -f /var/lib/vatd/vatd.db /var/lib/vatd/vatd.db.new /var/lib/vatd/vatd.db.damaged
+	rm -f /var/lib/vatd/vatd.db /var/lib/vatd/vatd.db.new /var/lib/vatd/vatd.db.damaged /var/lib/vatd/vatd.db.clean
 	rmdir /var/lib/vatd 2>/dev/null || true
 fi
 if [ -d /run/systemd/system ]; then
