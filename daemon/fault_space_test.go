@@ -240,6 +240,7 @@ func TestSlowFillingByOthersStopsAtATenth(t *testing.T) {
 func TestDiskThatRootHasFilledToTheBrimIsFreed(t *testing.T) {
 	disktest.AsRoot(t, []string{"mkfs.ext4"}, func() {
 		b := faultDisk(t, "ext4", faultVat("a", `headroom = "1MiB"`)+faultClasses)
+		b.patience.Free = time.Second
 		b.fillUntil(t, 0)
 		disktest.Fill(t, b.path("a/logs/newest"))
 		b.start()

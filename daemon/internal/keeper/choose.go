@@ -105,8 +105,11 @@ func (c *chooser) consider(next retention.Victim[store.File]) (choice, bool) {
 		c.probes--
 		k.beat()
 		info, err := c.v.Removable(chosen.victim)
-		if errors.Is(err, fs.ErrNotExist) {
+		// What somebody else has freed is not yet out of the index's totals.
+		if errors.Is(err, fs.ErrNotExist) || info.Dir {
 			c.need.quota -= f.Bytes
+		} else if errors.Is(err, vat.ErrChanged) {
+			c.need.quota -= max(f.Bytes-info.Bytes, 0)
 		}
 		if err != nil {
 			k.spare(f.Path, err)
