@@ -8,5 +8,9 @@ import (
 )
 
 func (n *Node) diagnose(ctx context.Context, _ api.Empty) (api.Diagnosis, error) {
-	return doctor.Examine(ctx, n.current().Config, &doctor.Daemon{Status: n.Status(), CheckIndex: n.store.Check}), ctx.Err()
+	status, err := n.status(ctx, api.Empty{})
+	if err != nil {
+		return api.Diagnosis{}, err
+	}
+	return doctor.Examine(ctx, n.current().Config, &doctor.Daemon{Status: status, CheckIndex: n.store.Check}), ctx.Err()
 }

@@ -74,7 +74,6 @@ func TestWithoutEventsOrLeasesItScansAndWaits(t *testing.T) {
 }
 
 func TestInotifyRunningOutFallsBackToScans(t *testing.T) {
-	t.Parallel()
 	for what, limit := range map[string]int{"watches": 2, "instances": 0} {
 		t.Run(what, func(t *testing.T) {
 			disktest.AsUser(t, func() {

@@ -107,11 +107,11 @@ func TestOneDirectoryUnderTwoNamesIsOneVat(t *testing.T) {
 	b.start().awaitState("a", api.StateWrongDisk)
 	b.reclaim()
 	b.wantCount("b", 15)
+	b.awaitState("b", api.StateOK)
 	b.wantOnlyWritesTo("b")
 }
 
 func TestReadOnlyDiskIsClosed(t *testing.T) {
-	t.Parallel()
 	for name, turn := range map[string]func(*testing.T, string){
 		"remounted":      func(t *testing.T, dir string) { disktest.Remount(t, dir, unix.MS_RDONLY, "") },
 		"after-an-error": disktest.Corrupt,
@@ -139,7 +139,6 @@ func TestReadOnlyDiskIsClosed(t *testing.T) {
 }
 
 func TestDeadDiskIsNeitherFreeNorEmpty(t *testing.T) {
-	t.Parallel()
 	check := func(b *bench, kill, revive func()) {
 		b.mark().fill("a/logs", 5)
 		before := b.start().vat("a")
@@ -198,7 +197,6 @@ func (b *bench) wantUnhindered() {
 }
 
 func TestHungDiskHoldsUpNoOther(t *testing.T) {
-	t.Parallel()
 	check := func(b *bench, hang func() (resume func())) {
 		b.patience.Stall = time.Second
 		b.mark().start()

@@ -52,7 +52,6 @@ func (b *bench) openAll(dir string) (release func()) {
 }
 
 func TestLateFreeSpaceCostsAtMostOneFile(t *testing.T) {
-	t.Parallel()
 	for _, kind := range []string{"ext4", "xfs", "btrfs"} {
 		t.Run(kind, func(t *testing.T) {
 			disktest.AsRoot(t, []string{"mkfs." + kind}, func() {
@@ -93,7 +92,6 @@ func TestSpaceThatXFSSetAsideIsCountedOutAgain(t *testing.T) {
 }
 
 func TestDeletingThatFreesNothingStops(t *testing.T) {
-	t.Parallel()
 	// Each way of keeping the files' blocks returns how to let go of them.
 	ways := []struct {
 		name, kind string
@@ -186,7 +184,6 @@ func TestImpatientWritersCannotEmptyAVatThatFreesNothing(t *testing.T) {
 }
 
 func TestCrowdedVatIsClosedAndNotWiped(t *testing.T) {
-	t.Parallel()
 	check := func(t *testing.T, b *bench, files int) {
 		b.mark().allocate(t, "a/logs", files, 100*kib)
 		disktest.Fill(t, b.path("disk/other"))

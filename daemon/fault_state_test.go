@@ -20,7 +20,6 @@ import (
 var faultOneVat = faultVat("a", faultTenFiles) + faultClasses
 
 func TestFullStateDiskDoesNotKeepSpaceFromBeingFreed(t *testing.T) {
-	t.Parallel()
 	for _, when := range []string{"first-start", "restart", "running"} {
 		t.Run(when, func(t *testing.T) {
 			disktest.AsUser(t, func() {

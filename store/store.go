@@ -200,6 +200,7 @@ func (s *Store) Close() error {
 		}
 	}
 	if s.lock != nil {
+		_ = syscall.Flock(int(s.lock.Fd()), syscall.LOCK_UN) // a child that is just being started shares the descriptor
 		err, s.lock = errors.Join(err, s.lock.Close()), nil
 	}
 	return err

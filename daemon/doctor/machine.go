@@ -46,7 +46,7 @@ func (e exam) inotify(vats []vatReport) findings {
 	check("watches", watches, dirs, fmt.Sprintf("%s%d directories", atLeast, dirs))
 	check("instances", instances, len(vats), fmt.Sprintf("%d vats", len(vats)))
 	if out == nil {
-		out.add(api.LevelOK, "inotify", "", "%d watches are allowed, for %s%d directories", watches, atLeast, dirs)
+		out.add(api.LevelOK, "inotify", "", "%d watches are allowed, and the vats need %s%d", watches, atLeast, dirs)
 	}
 	return out
 }

@@ -38,8 +38,8 @@ func (e exam) vat(ctx context.Context, conf *config.Vat) vatReport {
 		}
 	}
 	var r vatReport
-	answered := false
 	if status.State != api.StateStalled {
+		var answered bool
 		if r, answered = within(ctx, e.patience, func() vatReport { return e.lookAt(conf) }); !answered {
 			r.add(api.LevelProblem, "mount", conf.Name, "%s has not answered in %v; %s", conf.Path, e.patience, slowRemedy)
 		}
@@ -48,7 +48,7 @@ func (e exam) vat(ctx context.Context, conf *config.Vat) vatReport {
 	switch explained := slices.ContainsFunc(r.findings, func(f api.Finding) bool { return f.Level == api.LevelProblem }); {
 	case e.running == nil || explained:
 	case status.State == api.StateOK:
-		r.add(api.LevelOK, "vat", conf.Name, "%s of %s used by %d files", size(status.UsedBytes), size(status.CapacityBytes), status.Files)
+		r.add(api.LevelOK, "vat", conf.Name, "%s of %s used", size(status.UsedBytes), size(status.CapacityBytes))
 	case status.State == api.StateScanning || status.State == api.StateDraining:
 		r.add(api.LevelOK, "vat", conf.Name, "%s: %s", status.State, status.Detail)
 	default:
@@ -74,7 +74,7 @@ func (e exam) lookAt(conf *config.Vat) (r vatReport) {
 	if pins, err := v.Pins(); err != nil {
 		r.add(api.LevelProblem, "marker", name, "%s", withRemedy(err))
 	} else {
-		r.add(api.LevelOK, "marker", name, "%s is marked, with %d holds and reclassifications", conf.Path, len(pins))
+		r.add(api.LevelOK, "marker", name, "%s is marked; holds and reclassifications: %d", conf.Path, len(pins))
 	}
 	space, err := v.Space()
 	if err != nil {

@@ -131,7 +131,7 @@ func TestSlowCallersAreCutOff(t *testing.T) {
 	if err := <-l.ended; !errors.Is(err, os.ErrDeadlineExceeded) {
 		t.Errorf("the put ended with %v", err)
 	}
-	l.send(limitsHead("GET /v1/objects/c/x", 0))
+	_ = l.send(limitsHead("GET /v1/objects/c/x", 0))
 	select {
 	case <-l.ended:
 	case <-time.After(30 * time.Second):

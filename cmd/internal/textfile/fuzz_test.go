@@ -48,7 +48,7 @@ func FuzzDecode(f *testing.F) {
 }
 
 func FuzzParseJSON(f *testing.F) {
-	for _, text := range []string{`{"name": "a", "rates": [1, 2]}`, "{\n\"nmae\": 1}", `{"rates": "x"}`, `{} x`, `{"name": `, "\xff", ``, `[1,]`} {
+	for _, text := range []string{`{"name": "a", "rates": [1, 2]}`, "{\n\"other\": 1}", `{"rates": "x"}`, `{} x`, `{"name": `, "\xff", ``, `[1,]`} {
 		f.Add([]byte(text))
 	}
 	type document struct {

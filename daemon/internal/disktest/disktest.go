@@ -23,7 +23,7 @@ import (
 const insideEnv = "VATD_TEST_INSIDE"
 
 // AsRoot runs body in a private mount namespace, with the machine's root
-// rights and the given programs. The test runs in parallel with others.
+// rights and the given programs.
 func AsRoot(t *testing.T, programs []string, body func()) {
 	t.Helper()
 	if os.Geteuid() != 0 {
@@ -55,7 +55,11 @@ func rerun(t *testing.T, attr *syscall.SysProcAttr, body func()) {
 		body()
 		return
 	}
-	t.Parallel()
+	// A process that is being started holds every file that its parent has open for
+	// writing, and vatd spares such files. So only siblings run side by side.
+	if strings.Contains(t.Name(), "/") {
+		t.Parallel()
+	}
 	pattern := "^" + strings.ReplaceAll(regexp.QuoteMeta(t.Name()), "/", "$/^") + "$"
 	cmd := exec.Command(os.Args[0], "-test.run="+pattern, "-test.v", "-test.timeout=4m", fmt.Sprint("-test.short=", testing.Short()))
 	cmd.Env, cmd.SysProcAttr = append(os.Environ(), insideEnv+"="+t.Name(), "GORACE=atexit_sleep_ms=0"), attr

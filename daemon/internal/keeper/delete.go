@@ -35,9 +35,7 @@ type deleter struct {
 	skipped      map[string]skipped
 	unpruned     map[string]bool // perhaps empty, and handed to a writer
 
-	// XFS returns inodes as late as it returns space.
-	inodesDue int64
-	inodesBy  time.Time
+	inodes inodeLag
 
 	untold struct {
 		files, bytes, expired int64
@@ -81,13 +79,6 @@ func (d *deleter) skipReport() string {
 	path := slices.Min(slices.Collect(maps.Keys(d.skipped)))
 	return fmt.Sprintf("%d files or directories cannot be read or deleted, such as %q (%v); mend them and run 'vatctl rescan'",
 		len(d.skipped), path, d.skipped[path].why)
-}
-
-func (d *deleter) pendingInodes(free int64) int64 {
-	if free >= d.inodesDue || time.Now().After(d.inodesBy) {
-		d.inodesDue = 0
-	}
-	return max(d.inodesDue-free, 0)
 }
 
 // shortage is what must be freed for the headroom, the reservations and extra bytes.
@@ -183,7 +174,7 @@ func (k *Keeper) remove(v *vat.Vat, batch []choice) error {
 		k.deleter.count(c.Decision)
 	}
 	k.lag.deleted(disk, k.deleter.unexplained, batch[0].forDisk, time.Now())
-	k.deleter.inodesDue, k.deleter.inodesBy = max(k.deleter.inodesDue, k.space.FreeInodes)+inodes, time.Now().Add(k.env.Patience.Free/2)
+	k.deleter.inodes.deleted(int64(len(u.Changes)), inodes, k.env.Patience.Free/2)
 	for _, r := range k.requests {
 		if r.collect != nil {
 			r.collect(u.Log)

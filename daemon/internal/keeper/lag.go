@@ -78,3 +78,26 @@ func (r room) onTrust() int64 { return max(r.capacity/16, 1) }
 func (l *lag) hopeless(r room) bool {
 	return l.strikes >= 2 && l.lost >= min(max(r.headroom, r.capacity/50), r.onTrust())
 }
+
+// inodeLag does the same for inodes, which XFS returns as late as space. It
+// watches the free inodes plus the indexed files, a sum that new files leave alone.
+type inodeLag struct {
+	level, due int64 // the sum as last measured, and once all is back
+	owed       int64
+	by         time.Time
+}
+
+// deleted notes that so many names have gone, and so many inodes with them.
+func (l *inodeLag) deleted(names, inodes int64, patience time.Duration) {
+	if l.owed == 0 {
+		l.due, l.by = l.level, time.Now().Add(patience)
+	}
+	l.due, l.owed = l.due-names+inodes, l.owed+inodes
+}
+
+func (l *inodeLag) pending(level int64) int64 {
+	if l.level, l.owed = level, min(l.owed, max(l.due-level, 0)); time.Now().After(l.by) {
+		l.owed = 0
+	}
+	return l.owed
+}

@@ -148,7 +148,7 @@ func (k *Keeper) measureRoom(totals *store.Totals, leastDrafted, drafted int64) 
 	if space.Inodes > 0 {
 		share := min(float64(r.headroom)/float64(space.Used+space.Available), 0.05)
 		r.freeInodes = space.FreeInodes
-		r.inodes = space.FreeInodes - max(int64(share*float64(space.Inodes)), 8) + k.deleter.pendingInodes(space.FreeInodes)
+		r.inodes = space.FreeInodes - max(int64(share*float64(space.Inodes)), 8) + k.deleter.inodes.pending(space.FreeInodes+totals.Files())
 	}
 	k.deleter.unexplained = space.Used - totals.Bytes() - drafted
 	k.lag.observe(k.deleter.unexplained+drafted-leastDrafted, k.diskWanted(r), time.Now(), k.env.Patience.Free)
