@@ -10,7 +10,7 @@ import (
 	clientv3 "go.etcd.io/etcd/client/v3"
 	"go.etcd.io/etcd/server/v3/embed"
 
-	"github.com/vatd-project/vatd/daemon/cluster/internal/etcdtest"
+	"github.com/vatd-project/vatd/daemon/internal/etcdtest"
 )
 
 // fullReports describes nodes with one full vat each. As in the experiment of

@@ -16,7 +16,7 @@ import (
 	clientv3 "go.etcd.io/etcd/client/v3"
 	"go.etcd.io/etcd/server/v3/embed"
 
-	"github.com/vatd-project/vatd/daemon/cluster/internal/etcdtest"
+	"github.com/vatd-project/vatd/daemon/internal/etcdtest"
 )
 
 func makeCerts(t *testing.T, nodes ...string) string {

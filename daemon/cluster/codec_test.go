@@ -11,7 +11,7 @@ import (
 	clientv3 "go.etcd.io/etcd/client/v3"
 	"pgregory.net/rapid"
 
-	"github.com/vatd-project/vatd/daemon/cluster/internal/etcdtest"
+	"github.com/vatd-project/vatd/daemon/internal/etcdtest"
 )
 
 func drawReport(t *rapid.T) Report {

@@ -14,7 +14,7 @@ import (
 	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
 	clientv3 "go.etcd.io/etcd/client/v3"
 
-	"github.com/vatd-project/vatd/daemon/cluster/internal/etcdtest"
+	"github.com/vatd-project/vatd/daemon/internal/etcdtest"
 )
 
 func TestNodesShareThePlanThatOneNodeWouldMake(t *testing.T) {

@@ -8,7 +8,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/vatd-project/vatd/daemon/cluster/internal/etcdtest"
+	"github.com/vatd-project/vatd/daemon/internal/etcdtest"
 )
 
 // format1.json holds the keys of a running cluster of nodes a and b.
