@@ -101,6 +101,25 @@ func TestDeletesForInodes(t *testing.T) {
 	})
 }
 
+func TestInodesThatComeBackLateAreDeletedForOnce(t *testing.T) {
+	disktest.AsRoot(t, []string{"mkfs.xfs"}, func() {
+		b := newBench(t, faultVat("a")+faultClasses)
+		disktest.NewImage(t, "xfs", 300*mib, "-i", "maxpct=1,size=2048").Mount(b.path("a"))
+		b.mark().write("a/logs/first", 0, day)
+		files := int64(0)
+		for unix.Mknod(b.path(fmt.Sprint("a/logs/", files)), 0o644, 0) == nil {
+			files++
+		}
+		b.start()
+		for range 3 {
+			b.reclaim()
+		}
+		if s := b.vat("a"); s.DeletedFiles < files*4/100 || s.DeletedFiles > files*6/100 || s.State != api.StateOK {
+			t.Errorf("of %d files: %+v", files, s)
+		}
+	})
+}
+
 func TestHeldAndYoungFilesAreKeptAndWritersRefused(t *testing.T) {
 	t.Parallel()
 	b := newBench(t, faultVat("a", faultTenFiles)+faultClasses+`min_age = "1h"`).mark()

@@ -131,9 +131,12 @@ func TestSlowCallersAreCutOff(t *testing.T) {
 	if err := <-l.ended; !errors.Is(err, os.ErrDeadlineExceeded) {
 		t.Errorf("the put ended with %v", err)
 	}
-	_ = l.send(limitsHead("GET /v1/objects/c/x", 0))
+	l.send(limitsHead("GET /v1/objects/c/x", 0))
 	select {
-	case <-l.ended:
+	case err := <-l.ended:
+		if err != nil {
+			t.Error(err)
+		}
 	case <-time.After(30 * time.Second):
 		t.Error("the server still writes to a caller that does not read")
 	}
