@@ -96,6 +96,10 @@ func TestWhatMoves(t *testing.T) {
 			s.Workloads = []Workload{workload("only", "a", 110, 0)}
 			s.Workloads[0].Cohorts = []Cohort{{Bytes: gb, Share: 1}, {Bytes: 9 * gb, Share: 1}}
 		}, "only[0]→b", ""},
+		"not to the edge of the SLO": {func(s *State) {
+			s.Workloads = []Workload{workload("only", "a", 105, 0)} // three quarters of that just pass
+			s.Workloads[0].Cohorts = slices.Repeat([]Cohort{{Bytes: gb}}, 4)
+		}, "only[0 3]→b", ""},
 		"no single move helps": {func(s *State) {
 			s.Workloads = nil
 			for i := range 6 {

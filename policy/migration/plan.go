@@ -2,6 +2,7 @@ package migration
 
 import (
 	"cmp"
+	"math"
 	"slices"
 
 	"gonum.org/v1/gonum/floats"
@@ -68,7 +69,8 @@ func (p *planner) explore() {
 			for i, doomed := range p.doomed {
 				blocked[i] = blocked[i] || doomed
 			}
-			if picks = p.before.newSearch(how, p.probes).run(blocked); len(picks) == 0 || p.consider(picks) {
+			search := p.before.newSearch(how, p.probes)
+			if picks = search.run(blocked); len(picks) == 0 || p.consider(picks, how.inflate == safety && search.cured()) {
 				break
 			}
 			p.obstacle = tooSoon
@@ -88,15 +90,25 @@ func (p *planner) explore() {
 	}
 	// Where a plan has dozens of moves, blocking one at a time does not get to the cheap ones.
 	try(strategy{inflate: safety, perByte: true}, make([]bool, len(units)))
-	// The safety margin is a preference: give it up if it stands in the way of relief.
-	if loss := floats.Sum(p.losses); !slices.ContainsFunc(p.found, func(s schedule) bool { return s.Loss < loss/5 }) {
+	// The safety margin is a preference. A plan without it must not win by being
+	// smaller, but it is given up if it stands in the way of relief.
+	enough := floats.Sum(p.losses) / 5
+	safest := math.Inf(1)
+	for _, s := range p.found {
+		if s.safe && s.ScaledLoss < enough {
+			safest = min(safest, s.ScaledLoss)
+		}
+	}
+	if safest < enough {
+		p.found = slices.DeleteFunc(p.found, func(s schedule) bool { return !s.safe && s.ScaledLoss <= safest })
+	} else if !slices.ContainsFunc(p.found, func(s schedule) bool { return s.Loss < enough }) {
 		try(strategy{inflate: 1}, make([]bool, len(units)))
 		try(strategy{inflate: 1, perByte: true}, make([]bool, len(units)))
 	}
 }
 
 // consider schedules the picks. It reports false if some turn out to be doomed, which calls for another search.
-func (p *planner) consider(picks []pick) bool {
+func (p *planner) consider(picks []pick, safe bool) bool {
 	hops := make([]hop, len(picks))
 	for i, pick := range picks {
 		hops[i] = pick.hop
@@ -117,7 +129,7 @@ func (p *planner) consider(picks []pick) bool {
 	if !ok {
 		return false
 	}
-	s.Moves = p.before.moves(hops)
+	s.Moves, s.safe = p.before.moves(hops), safe && len(hops) == len(picks)
 	p.before.assess(&s)
 	if i := slices.IndexFunc(p.found, func(other schedule) bool { return alike(other.Moves, s.Moves) }); i < 0 {
 		p.found = append(p.found, s)

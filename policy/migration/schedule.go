@@ -22,6 +22,7 @@ type schedule struct {
 	involved    []int   // the vats at either end
 	during      layout  // with the moves' own load
 	utilisation float64 // at the start
+	safe        bool    // every SLO is met afterwards, with the safety margin too
 }
 
 // schedule finds the speeds and the best start, given the layout and losses

@@ -201,6 +201,11 @@ func (s *search) run(blocked []bool) (picks []pick) {
 	return s.prune(picks)
 }
 
+// cured reports whether no loss is left at any probe.
+func (s *search) cured() bool {
+	return !slices.ContainsFunc(slices.Concat(s.gauges...), func(g gauge) bool { return g.now.loss > s.noise })
+}
+
 // prune takes back, largest first, the moves that in the end save no utility.
 func (s *search) prune(picks []pick) []pick {
 	bySize := slices.Clone(picks)
