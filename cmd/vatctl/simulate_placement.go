@@ -89,6 +89,7 @@ the trade-off between waterlines and load.`,
 	f.Float64SliceVar(&config.Alphas, "alpha", config.Alphas, "weight of value against read load, from 0 to 1; a list makes a sweep")
 	f.Lookup("alpha").DefValue = fmt.Sprint(config.Alphas[0])
 	f.Float64Var(&config.MoveLimit, "move-limit", config.MoveLimit, "part of all capacity that lp-limited may move in an epoch")
+	f.Float64Var(&config.Hedge, "hedge", config.Hedge, "part by which the highest load may rise so that classes are spread; 0 is the paper's LP")
 	f.Float64Var(&config.MaxShareChange, "max-share-change", config.MaxShareChange, "most that the optimiser may change a share in an epoch")
 	f.Uint64Var(&config.Seed, "seed", config.Seed, "first seed")
 	f.IntVar(&config.Seeds, "seeds", config.Seeds, "number of seeds to average over")

@@ -36,6 +36,8 @@ func scanSolveState(text []byte) (placement.State, bool) {
 			in.decode(func(d *json.Decoder) error { return d.Decode(&s.Movement) })
 		case "previous_shares":
 			in.decode(func(d *json.Decoder) error { return d.Decode(&s.Previous) })
+		case "hedge":
+			s.Hedge = in.number()
 		case "max_share_change":
 			s.MaxShareChange = new(in.number())
 		default:

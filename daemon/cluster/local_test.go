@@ -70,8 +70,8 @@ func TestMerge(t *testing.T) {
 	}}}
 	got := merge(reports, Settings{Alpha: 0.9, Epoch: time.Minute, MaxShareChange: &bound}, last)
 	want := placement.State{
-		Alpha: 0.9,
-		Vats:  []placement.Vat{{Name: "x", Capacity: 1000, Undeletable: 7, WriteLimit: 120}, {Name: "y", Capacity: 50}},
+		Alpha: 0.9, Hedge: placement.DefaultHedge,
+		Vats: []placement.Vat{{Name: "x", Capacity: 1000, Undeletable: 7, WriteLimit: 120}, {Name: "y", Capacity: 50}},
 		Classes: []placement.Class{
 			{Name: "logs", Value: 10, ReadRate: 0.25, Vats: []string{"x"}},
 			{Name: "video", Value: 80, Incoming: 11, ReadRate: 0.5, Vats: []string{"x", "y"}},

@@ -102,7 +102,7 @@ type classTotal struct {
 // Each node alone says which of its vats accept a class, so no plan sends data
 // where the owner's configuration forbids it.
 func merge(reports []Report, s Settings, last *Plan) placement.State {
-	state := placement.State{Alpha: s.Alpha, Movement: s.Movement}
+	state := placement.State{Alpha: s.Alpha, Movement: s.Movement, Hedge: placement.DefaultHedge}
 	owner := map[string]int{} // by vat, the index of its report
 	totals := map[string]*classTotal{}
 	rows, horizon := 0, commonHorizon(reports, s.Epoch)

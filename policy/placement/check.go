@@ -101,7 +101,7 @@ func (n *names) find(name, list string, index int) (int32, error) {
 
 // read checks the state and resolves its names.
 func (m *model) read(s State) error {
-	if err := checkFields("", -1, field{"alpha", s.Alpha, 1}, optional("max_share_change", s.MaxShareChange, 1)); err != nil {
+	if err := checkFields("", -1, field{"alpha", s.Alpha, 1}, field{"hedge", s.Hedge, 1}, optional("max_share_change", s.MaxShareChange, 1)); err != nil {
 		return err
 	}
 	if len(s.Vats) > maxVats {

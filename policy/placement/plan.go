@@ -22,7 +22,7 @@ type outcome struct {
 }
 
 // plan reads a solution out.
-func (m *model) plan(s lp.Solution) Plan {
+func (m *model) plan(s lp.Solution, hedge float64) Plan {
 	p := Plan{
 		Objective: m.lp.Objective(s.X) / m.capacity, Gap: m.lp.Gap(s),
 		Shares: make(map[string]map[string]float64, len(m.classes)), Moves: m.moves(s.X),
@@ -37,9 +37,15 @@ func (m *model) plan(s lp.Solution) Plan {
 			}
 		}
 	}
+	routes, losses := make([][]float64, len(m.classes)), make([]float64, len(m.classes))
 	for i := range m.classes {
-		c := &m.classes[i]
-		bytes, lost := m.route(c, s.X, outcomes)
+		routes[i], losses[i] = m.route(&m.classes[i], s.X, outcomes)
+	}
+	if hedge > 0 && m.gamma != lp.None { // without a price on load, the optimum is already spread
+		m.hedge(routes, losses, outcomes, p.Gamma*(1+hedge))
+	}
+	for i := range m.classes {
+		c, bytes, lost := &m.classes[i], routes[i], losses[i]
 		shares, total := map[string]float64{}, floats.Sum(bytes)
 		for k, amount := range bytes {
 			if amount > 0 {

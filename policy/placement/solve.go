@@ -27,7 +27,7 @@ func Solve(ctx context.Context, s State) (Plan, error) {
 	if err != nil {
 		return Plan{}, err
 	}
-	return m.plan(best), nil
+	return m.plan(best, s.Hedge), nil
 }
 
 // optimise returns a checked optimum. A run of the simplex method that starts

@@ -19,6 +19,10 @@ type State struct {
 	Previous map[string]map[string]float64 `json:"previous_shares,omitempty"`
 	// MaxShareChange bounds how far any share may be from Previous; nil is no bound.
 	MaxShareChange *float64 `json:"max_share_change,omitempty"`
+	// Hedge lets the highest load rise by this part of Gamma, so that classes can
+	// be spread over more vats against errors in Incoming. With 0 the shares are
+	// those of an exact optimum. Objective, Gamma and Gap always are.
+	Hedge float64 `json:"hedge,omitempty"`
 }
 
 // Vat is one place for data. It may have room, or hold more than its capacity.

@@ -88,7 +88,9 @@ func TestQueueIsASortOfAllFiles(t *testing.T) {
 			})
 		}
 		rank := map[bool]int{true: 0, false: 1}
-		slices.SortFunc(want, func(a, b Victim[string]) int { return cmp.Or(rank[a.Expired]-rank[b.Expired], cmp.Compare(a.Value, b.Value)) })
+		slices.SortFunc(want, func(a, b Victim[string]) int {
+			return cmp.Or(rank[a.Expired]-rank[b.Expired], cmp.Compare(a.Value, b.Value))
+		})
 		for _, w := range want {
 			if got, ok := queue.Peek(); !ok || got.Expired != w.Expired || math.Abs(got.Value-w.Value) > 1e-9 {
 				t.Fatalf("next is %+v, want %+v", got, w)

@@ -35,6 +35,8 @@ type PlacementConfig struct {
 	MoveLimit float64 `json:"move_limit"`
 	// MaxShareChange bounds how far the LP's shares move in an epoch; 1 is no bound.
 	MaxShareChange float64 `json:"max_share_change"`
+	// Hedge is placement.State's, for the policies that estimate arrivals.
+	Hedge float64 `json:"hedge"`
 	// Results are means over Seeds seeds, from Seed up.
 	Seed  uint64 `json:"seed"`
 	Seeds int    `json:"seeds"`
@@ -44,7 +46,8 @@ type PlacementConfig struct {
 func PlacementDefaults() PlacementConfig {
 	return PlacementConfig{
 		Vats: 20, Classes: 200, Epochs: 400, ThetaArrive: 0.5, ThetaAccept: 0.5,
-		Policies: PlacementPolicies(), Alphas: []float64{0.9}, MoveLimit: 0.001, MaxShareChange: 1, Seed: 1, Seeds: 1,
+		Policies: PlacementPolicies(), Alphas: []float64{0.9}, MoveLimit: 0.001, MaxShareChange: 1,
+		Hedge: placement.DefaultHedge, Seed: 1, Seeds: 1,
 	}
 }
 
@@ -78,7 +81,7 @@ func (c PlacementConfig) Check() error {
 		{"vats", float64(c.Vats), 1, 1000}, {"classes", float64(c.Classes), 1, 10_000},
 		{"epochs", float64(c.Epochs), 1, 5000}, {"seeds", float64(c.Seeds), 1, 100},
 		{"theta-arrive", c.ThetaArrive, 0, 1}, {"theta-accept", c.ThetaAccept, 0, 1}, {"move-limit", c.MoveLimit, 0, 1},
-		{"max-share-change", c.MaxShareChange, 0, 1},
+		{"max-share-change", c.MaxShareChange, 0, 1}, {"hedge", c.Hedge, 0, 1},
 		{"the number of policies", float64(len(c.Policies)), 1, float64(len(placementPolicies))},
 		{"the number of alphas", float64(len(c.Alphas)), 1, 25},
 	}

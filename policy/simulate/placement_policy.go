@@ -121,7 +121,8 @@ func (p placementPolicy) placeByRule(w *placementWorld, arrivals []float64) {
 // state is the optimiser's input under this policy.
 func (p placementPolicy) state(w *placementWorld, arrivals []float64, c PlacementConfig) placement.State {
 	s := w.state(p.alpha)
-	if p.exact {
+	if s.Hedge = c.Hedge; p.exact {
+		s.Hedge = 0
 		for i, bytes := range arrivals {
 			s.Classes[i].Incoming = bytes
 		}

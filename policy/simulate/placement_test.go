@@ -51,6 +51,10 @@ func TestPlacementBeatsRulesOfThumb(t *testing.T) {
 	if results["lp-exact"].WaterlineSpread > results["min-intermediate"].WaterlineSpread {
 		t.Error("with true arrivals, the LP's spread is over min-intermediate's")
 	}
+	// The two are close, so it takes the five seeds to tell them apart.
+	if c.Seeds == 5 && lp.WaterlineSpread > results["min-intermediate"].WaterlineSpread {
+		t.Error("the LP's spread is over min-intermediate's")
+	}
 	if lp.ValueHeld < 0.995 || results["even"].ValueHeld > lp.ValueHeld-0.005 {
 		t.Error("the LP holds too little value")
 	}
