@@ -72,10 +72,12 @@ type search struct {
 }
 
 func (n *Node) search(ctx context.Context, req findRequest) search {
+	answers := askAll[finding](server.AsNode(ctx), n.othersFor(ctx).nodes, "/v1/peer/find", req, memoryWait)
+	// This node last: it then sees what another has finished sending to it meanwhile.
 	var out search
 	out.finding, _ = n.findHere(ctx, req) // the caller has checked the name
 	out.Writing = false                   // this node's puts wait for each other
-	for _, a := range askAll[finding](server.AsNode(ctx), n.othersFor(ctx).nodes, "/v1/peer/find", req, memoryWait) {
+	for _, a := range answers {
 		out.missing, out.trouble = a.missing(out.missing, nil), cmp.Or(a.err, out.trouble)
 		out.Writing, out.SentTo = out.Writing || a.out.Writing, cmp.Or(a.out.SentTo, out.SentTo)
 		if a.out.Vat != "" && (out.Vat == "" || a.out.Modified > out.Modified) {

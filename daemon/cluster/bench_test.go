@@ -68,7 +68,9 @@ func BenchmarkEpoch(b *testing.B) {
 				nodes[i] = newNode(url, r.Node, func(m *fakeMember, _ *Settings, c *EtcdConfig) {
 					m.report, c.Lease = Report{Vats: []VatReport{{Name: r.Vats[0].Name, Capacity: 1}}}, time.Minute
 				}).start(b)
-				eventually(b, "the first node leads", func() bool { return nodes[0].Status().Leader != "" })
+				if i%10 == 0 { // the first leads; and all share etcd's processor, so they do not come at once
+					eventually(b, "a node has joined", func() bool { return nodes[i].Status().Leader != "" })
+				}
 			}
 			leader := nodes[0]
 			for _, n := range nodes {

@@ -22,7 +22,7 @@ const connectWait = 3 * time.Second
 
 // connect takes a lease and claims the node's name, after ending the lease of
 // this process's previous session.
-func connect(ctx context.Context, e *Etcd, previous clientv3.LeaseID) (*session, error) {
+func connect(ctx context.Context, e *Etcd) (*session, error) {
 	var trouble lastTrouble
 	fail := func(err error) error {
 		return fmt.Errorf("cannot join through etcd at %s: %w", strings.Join(e.config.Endpoints, ", "), trouble.explain(err))
@@ -32,9 +32,7 @@ func connect(ctx context.Context, e *Etcd, previous clientv3.LeaseID) (*session,
 		return nil, fail(err)
 	}
 	s := &session{node: e, client: client, ended: make(chan struct{}), seen: newMirror(), changed: make(chan struct{})}
-	ctx, cancel := context.WithTimeout(ctx, connectWait)
-	defer cancel()
-	if err := s.stakeClaim(ctx, previous); err != nil {
+	if err := s.stakeClaim(ctx); err != nil {
 		s.leave()
 		return nil, fail(err)
 	}
@@ -65,9 +63,11 @@ func dial(ctx context.Context, config EtcdConfig, options ...grpc.DialOption) (*
 	return client, nil
 }
 
-func (s *session) stakeClaim(ctx context.Context, previous clientv3.LeaseID) error {
+func (s *session) stakeClaim(ctx context.Context) error {
 	e := s.node
-	format, err := s.client.Txn(ctx).
+	first, cancel := context.WithTimeout(ctx, connectWait)
+	defer cancel()
+	format, err := s.client.Txn(first).
 		If(clientv3.Compare(clientv3.CreateRevision(formatKey), "=", 0)).
 		Then(clientv3.OpPut(formatKey, strconv.Itoa(formatVersion))).
 		Else(clientv3.OpGet(formatKey)).Commit()
@@ -79,13 +79,17 @@ func (s *session) stakeClaim(ctx context.Context, previous clientv3.LeaseID) err
 			return err
 		}
 	}
-	if previous != clientv3.NoLease {
-		_, _ = s.client.Revoke(ctx, previous) // if this fails, it has ended or soon will
+	// An etcd that has answered gets longer: starting over would add to a rush of joins.
+	ctx, cancel = context.WithTimeout(ctx, connectWait+e.config.Lease)
+	defer cancel()
+	if e.lease != clientv3.NoLease {
+		_, _ = s.client.Revoke(ctx, e.lease) // if this fails, it has ended or soon will
 	}
 	granted, err := s.client.Grant(ctx, int64((e.config.Lease+time.Second-1)/time.Second))
 	if err != nil {
 		return err
 	}
+	e.lease = granted.ID
 	if s.lease, err = concurrency.NewSession(s.client, concurrency.WithLease(granted.ID)); err != nil {
 		return err
 	}

@@ -63,6 +63,7 @@ type Etcd struct {
 	replan    chan struct{}
 	announced chan struct{}
 	members   atomic.Pointer[Members]
+	lease     clientv3.LeaseID // the latest that was granted; for Run's goroutine
 
 	mu      sync.Mutex
 	vats    []Vat
@@ -106,11 +107,9 @@ const Joining = "joining the cluster"
 
 // Run keeps the node in the cluster until ctx ends, and then leaves it.
 func (e *Etcd) Run(ctx context.Context) {
-	var lease clientv3.LeaseID
 	for {
-		s, err := connect(ctx, e, lease)
+		s, err := connect(ctx, e)
 		if err == nil {
-			lease = s.lease.Lease()
 			err = s.run(ctx)
 		}
 		if ctx.Err() != nil {

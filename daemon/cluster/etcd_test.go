@@ -122,7 +122,7 @@ func TestDeposedLeaderCannotPublish(t *testing.T) {
 	url := etcdtest.New(t).URL
 	ctx := t.Context()
 	a := newNode(url, "a")
-	s := must(connect(ctx, a.Etcd, clientv3.NoLease))
+	s := must(connect(ctx, a.Etcd))
 	defer s.leave()
 	for _, duty := range []func(context.Context) error{s.follow, s.announce, s.report, s.adopt} {
 		go func() { _ = duty(ctx) }()
@@ -246,7 +246,7 @@ func (w *lateWatcher) Watch(ctx context.Context, key string, opts ...clientv3.Op
 func TestWatchEndedByCompactionMissesNothing(t *testing.T) {
 	t.Parallel()
 	ctx := t.Context()
-	s := must(connect(ctx, newNode(etcdtest.New(t).URL, "a").Etcd, clientv3.NoLease))
+	s := must(connect(ctx, newNode(etcdtest.New(t).URL, "a").Etcd))
 	defer s.leave()
 	s.client.Watcher = &lateWatcher{s.client.Watcher, func() {
 		must(s.client.Put(ctx, roundKey, ""))
