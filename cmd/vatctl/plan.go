@@ -91,6 +91,9 @@ func printEpochPlan(w io.Writer, p api.Plan) error {
 	for _, m := range p.Moves {
 		fmt.Fprintln(w, cli.Text(fmt.Sprintf("move %s of %s from %s to %s", cli.Bytes(m.Bytes), m.Class, m.From, m.To)))
 	}
+	if len(p.Late) > 0 {
+		fmt.Fprintln(w, "planned by the previous report of", cli.Text(strings.Join(p.Late, ", ")))
+	}
 	if len(p.Missing) > 0 {
 		fmt.Fprintln(w, "planned without", cli.Text(strings.Join(p.Missing, ", ")))
 	}

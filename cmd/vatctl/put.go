@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -91,6 +92,9 @@ func remainingBytes(file *os.File) int64 {
 }
 
 func reportStored(a *app, cmd *cobra.Command, stored api.Stored, err error) error {
+	if err == nil && len(stored.Missing) > 0 {
+		fmt.Fprintln(cmd.ErrOrStderr(), "vatctl: could not ask", cli.Text(strings.Join(stored.Missing, ", ")), "whether the name is in use there")
+	}
 	return report(a, cmd, stored, err, func(w io.Writer) error {
 		_, err := fmt.Fprintf(w, "stored %s on %s: %s\n", cli.Bytes(stored.Bytes), cli.Text(stored.Vat), cli.Text(string(stored.Path)))
 		return err
