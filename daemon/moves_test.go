@@ -205,7 +205,7 @@ func TestMoveLeavesWhatChanges(t *testing.T) {
 func TestMoveRefusesACorruptCopy(t *testing.T) {
 	b, step := moveBench(t, "", moveRoomy, moveRoomy)
 	b.write("a/gold/x", 8*kib, day)
-	step.Store(new(func(name string) {
+	step.Store(new(func(string) {
 		drafts, _ := os.ReadDir(b.path("b/.vatd/tmp"))
 		for _, d := range drafts {
 			if f, err := os.OpenFile(b.path("b/.vatd/tmp/"+d.Name()), os.O_WRONLY, 0); err == nil {
