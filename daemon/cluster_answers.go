@@ -57,11 +57,11 @@ func (n *Node) statusOfAll(ctx context.Context, _ api.Empty) (api.Status, error)
 }
 
 func (n *Node) usageOfAll(ctx context.Context, _ api.Empty) (api.Usage, error) {
-	out, err := n.usage(ctx, api.Empty{})
+	out := n.usage()
 	for _, a := range askAll[api.Usage](ctx, n.othersFor(ctx).nodes, "/v1/usage", api.Empty{}, memoryWait) {
 		out.Bands, out.Missing = append(out.Bands, a.out.Bands...), a.missing(out.Missing, a.out.Missing)
 	}
-	return out, err
+	return out, ctx.Err()
 }
 
 // missing adds to a list the node, if it did not answer, or else what it lacks.

@@ -200,8 +200,8 @@ func TestClusterAnswersAndWhatTheyMiss(t *testing.T) {
 	if s, _ := a.Status(a.ctx); !slices.Equal(s.Missing, []string{"b"}) || s.Vats[1].State != api.StateUnreachable {
 		t.Errorf("status %+v", s)
 	}
-	for page := range a.List(a.ctx, api.ListRequest{}) {
-		if !slices.Equal(page.Missing, []string{"node b"}) {
+	for page, err := range a.List(a.ctx, api.ListRequest{}) {
+		if err != nil || !slices.Equal(page.Missing, []string{"node b"}) {
 			t.Errorf("listing %+v", page)
 		}
 	}

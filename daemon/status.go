@@ -55,7 +55,7 @@ var usageBands = []time.Duration{0, time.Hour, 6 * time.Hour, 24 * time.Hour, 7 
 
 // usage sums the spans into bands of age. Reads are known by class, so they are
 // spread over its bytes; writes all go to its youngest band.
-func (n *Node) usage(context.Context, api.Empty) (api.Usage, error) {
+func (n *Node) usage() api.Usage {
 	s, now, rates := n.current(), n.clock.Now(), n.traffic.rates()
 	out, stored, young := api.Usage{Bands: []api.UsageBand{}}, map[string]int64{}, map[string]int64{}
 	for _, k := range s.keepers {
@@ -89,5 +89,5 @@ func (n *Node) usage(context.Context, api.Empty) (api.Usage, error) {
 			}
 		}
 	}
-	return out, nil
+	return out
 }

@@ -160,12 +160,13 @@ func Call[Out, In any](ctx context.Context, c *Client, route string, in In) (out
 	if err != nil {
 		return out, err
 	}
-	return decode[Out](c.Do(req))
+	return exchange[Out](c, req)
 }
 
-func decode[Out any](resp *http.Response, failed error) (out Out, err error) {
-	if failed != nil {
-		return out, failed
+func exchange[Out any](c *Client, req *http.Request) (out Out, err error) {
+	resp, err := c.Do(req)
+	if err != nil {
+		return out, err
 	}
 	defer resp.Body.Close()
 	text, err := io.ReadAll(resp.Body)

@@ -62,7 +62,7 @@ func Upload[Out any](ctx context.Context, c *Client, route string, query url.Val
 	go func() {
 		defer close(answered)
 		defer body.Close()
-		out, err = decode[Out](c.Do(req)) //nolint:bodyclose // decode closes it
+		out, err = exchange[Out](c, req)
 	}()
 	var sourceErr error
 	select {
