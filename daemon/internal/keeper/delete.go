@@ -1,6 +1,7 @@
 package keeper
 
 import (
+	"cmp"
 	"fmt"
 	"log/slog"
 	"maps"
@@ -17,7 +18,10 @@ import (
 )
 
 const (
-	deleteBatchSize = 8192
+	// A batch holds what the disk can unlink in batchTime, within these bounds.
+	// Each costs two commits, and keeps all else on the vat waiting.
+	minBatch, maxBatch = 1024, 32_768
+	batchTime          = time.Second
 	// summaryInterval spaces a vat's log entries about deletions, however many
 	// there are. Each single one is in the decision log.
 	summaryInterval = 10 * time.Second
@@ -28,6 +32,7 @@ const (
 // deleter is what deleting remembers between batches.
 type deleter struct {
 	files, bytes int64 // since the start
+	pace         int   // files a batchTime, as of the last large batch
 	exhausted    bool  // the last batch ran out of files that may go
 	wary         bool  // the last batch met a file that had to stay
 	rationed     bool  // the last batch stopped short, to see its space come back first
@@ -106,10 +111,14 @@ func (k *Keeper) deleteBatch(v *vat.Vat, extra int64) (more bool, err error) {
 	}
 	c := k.newChooser(v, need, probes)
 	var batch []choice
-	for len(batch) < deleteBatchSize {
+	limit := min(max(cmp.Or(k.deleter.pace, 8*minBatch), minBatch), maxBatch)
+	for len(batch) < limit {
 		next, ok := c.next()
 		if !ok {
 			break
+		}
+		if len(batch) == minBatch {
+			batch = slices.Grow(batch, limit-len(batch))
 		}
 		batch = append(batch, next)
 	}
@@ -117,14 +126,14 @@ func (k *Keeper) deleteBatch(v *vat.Vat, extra int64) (more bool, err error) {
 		return false, c.err
 	}
 	wasExhausted := k.deleter.exhausted
-	k.deleter.exhausted = len(batch) < deleteBatchSize && c.need.any() && len(k.stale) == 0
+	k.deleter.exhausted = len(batch) < limit && c.need.any() && len(k.stale) == 0
 	if len(batch) > 0 {
 		err = k.remove(v, batch)
 	}
 	if err == nil && (len(batch) > 0 || wasExhausted != k.deleter.exhausted) {
 		err = k.measure(v)
 	}
-	return len(batch) == deleteBatchSize || len(batch) > 0 && (k.deleter.wary || k.deleter.rationed), err
+	return len(batch) == limit || len(batch) > 0 && (k.deleter.wary || k.deleter.rationed), err
 }
 
 // hasten syncs a file system that is slow to return space which is wanted.
@@ -141,8 +150,8 @@ func (k *Keeper) hasten(v *vat.Vat) error {
 	return k.measure(v)
 }
 
-// remove deletes a batch. The intent is durable before the first unlink, and the
-// index and the log change together after the last.
+// remove deletes a batch. The intent is durable before the first unlink, and is
+// replaced by entries in the log after the last.
 func (k *Keeper) remove(v *vat.Vat, batch []choice) error {
 	u := store.Update{Log: make([]store.Decision, len(batch))}
 	for i, c := range batch {
@@ -151,8 +160,12 @@ func (k *Keeper) remove(v *vat.Vat, batch []choice) error {
 	if err := k.index.Load().Intend(u.Log); err != nil {
 		return err
 	}
-	outcomes := k.unlinkAll(v, batch)
-	u.Log, k.deleter.wary = u.Log[:0], false
+	began := time.Now()
+	outcomes, changes := k.unlinkAll(v, batch)
+	if len(batch) >= minBatch {
+		k.deleter.pace = 1 + int(int64(len(batch))*int64(batchTime)/int64(time.Since(began)+1))
+	}
+	u.Log, u.Changes, k.deleter.wary = u.Log[:0], changes, false
 	dirs := map[string]bool{}
 	var disk, inodes, grain int64
 	for i, c := range batch {
@@ -162,7 +175,7 @@ func (k *Keeper) remove(v *vat.Vat, batch []choice) error {
 			continue
 		}
 		dir, _ := vat.Split(c.Path)
-		u.Log, u.Changes, dirs[dir] = append(u.Log, c.Decision), append(u.Changes, gone(c.Path)), true
+		u.Log, dirs[dir] = append(u.Log, c.Decision), true
 		if disk += c.disk; c.victim.MaxLinks == 1 {
 			inodes++
 		}

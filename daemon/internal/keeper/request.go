@@ -120,22 +120,15 @@ func (k *Keeper) prepareRequests() {
 	}
 }
 
-// serveAside serves the requests that may go aside, and takes in the others, until done is closed.
-func (k *Keeper) serveAside(v *vat.Vat, done <-chan struct{}) {
-	for {
-		select {
-		case <-done:
-			return
-		case r := <-k.incoming:
-			if !r.aside {
-				k.later = append(k.later, r)
-				continue
-			}
-			v.Forget()
-			_, err := r.run(v)
-			r.result <- err
-		}
+// serveAside serves a request in the middle of a turn if it may be, and else keeps it for the next.
+func (k *Keeper) serveAside(v *vat.Vat, r *request) {
+	if !r.aside {
+		k.later = append(k.later, r)
+		return
 	}
+	v.Forget()
+	_, err := r.run(v)
+	r.result <- err
 }
 
 // wanted reports whether somebody is waiting for anything other than the end of a whole scan.

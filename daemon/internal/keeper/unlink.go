@@ -6,51 +6,73 @@ import (
 	"slices"
 	"strings"
 	"sync"
-	"sync/atomic"
 
+	"github.com/vatd-project/vatd/store"
 	"github.com/vatd-project/vatd/vat"
 )
 
-// unlinkShare is the fewest files that are worth a worker, and that one takes at a time.
-const unlinkShare = 64
+const (
+	// unlinkShare is the fewest files that are worth a worker, and that one takes at a time.
+	unlinkShare = 64
+	// unindexShare is how many unlinked files leave the index in one commit. Each
+	// may be on a page of its own, and a commit keeps its pages in memory.
+	unindexShare = 8192
+)
 
-// unlinkAll removes the files, several at a time if there are many, and returns each one's outcome.
-func (k *Keeper) unlinkAll(v *vat.Vat, batch []choice) []error {
-	outcomes, paths := make([]error, len(batch)), make([]string, len(batch))
+// unlinkAll removes the files, several at a time if there are many, and returns
+// each one's outcome. Meanwhile it takes them out of the index, but for the changes that it returns.
+func (k *Keeper) unlinkAll(v *vat.Vat, batch []choice) (outcomes []error, changes []store.Change) {
+	outcomes = make([]error, len(batch))
+	paths := make([]string, len(batch))
 	for i := range batch {
 		paths[i] = batch[i].Path
 	}
-	unmute := k.watcher.Mute(paths)
-	shares := shareOut(batch)
-	var taken atomic.Int64
-	var wg sync.WaitGroup
+	unmute, shares := k.watcher.Mute(paths), shareOut(batch)
+	todo, done := make(chan []int, len(shares)), make(chan []int, len(shares))
+	for _, share := range shares {
+		todo <- share
+	}
+	close(todo)
+	var workers sync.WaitGroup
+	defer workers.Wait() // until they have let go of the disk
 	for range min(len(shares), 2*runtime.GOMAXPROCS(0), 8) {
-		wg.Go(func() {
-			own, err := v.Clone()
+		own, err := v.Clone()
+		workers.Go(func() {
 			if err == nil {
 				defer own.Close()
 			}
-			for n := taken.Add(1); n <= int64(len(shares)); n = taken.Add(1) {
-				for _, i := range shares[n-1] {
+			for share := range todo {
+				for _, i := range share {
 					if outcomes[i] = err; err == nil {
 						_, outcomes[i] = own.Remove(batch[i].victim)
 						k.beat()
 					}
 				}
+				done <- share
 			}
 		})
 	}
-	done := make(chan struct{})
-	go func() { wg.Wait(); close(done) }()
-	k.serveAside(v, done)
 	var spared []string
-	for i, err := range outcomes {
-		if err != nil {
-			spared = append(spared, paths[i])
+	for left := len(batch); left > 0; {
+		select {
+		case r := <-k.incoming:
+			k.serveAside(v, r)
+		case share := <-done:
+			for _, i := range share {
+				if left--; outcomes[i] == nil {
+					changes = append(changes, gone(paths[i]))
+				} else {
+					spared = append(spared, paths[i])
+				}
+			}
+		}
+		// The intent stays, so a crash still gets them logged. After an error the caller's commit tries again.
+		if len(changes) >= unindexShare && left >= minBatch && k.apply(store.Update{Changes: changes}) == nil {
+			changes = changes[:0]
 		}
 	}
 	unmute(spared)
-	return outcomes
+	return outcomes, changes
 }
 
 // shareOut cuts a batch into lists of its indexes. They go by directory, so that
