@@ -49,7 +49,7 @@ func benchDelete(b *testing.B, t *benchTree) {
 		}
 	}
 	// Like vatd, it is to go by the time of the last write alone.
-	rule := fmt.Appendf(nil, "e %s - - - mM:%s\n", t.root, benchCutoff)
+	rule := fmt.Appendf(nil, "e %s - - - mM:%s\n", t.root, t.cutoff())
 	rig.Must(b, os.WriteFile(n.Dir+"/tmpfiles.conf", rule, 0o644))
 	checked := func(remove func() time.Duration) func() time.Duration {
 		return func() time.Duration {

@@ -21,9 +21,8 @@ import (
 const (
 	benchBlock = 4096
 	benchDay   = 24 * time.Hour
-	// benchOld files of every tree are older than benchCutoff, and the rest younger.
-	benchOld    = 100_000
-	benchCutoff = "60d"
+	// benchOld is the number of files that a mass deletion takes.
+	benchOld = 100_000
 )
 
 // A benchShape says how a tree is laid out.
@@ -63,12 +62,22 @@ func (t *benchTree) base(i int) string {
 
 func (t *benchTree) old(i int) bool { return t.rank[i] < benchOld }
 
-// date spreads the old files over ages of 61 to 90 days, and the others over 1 to 59.
+// age spreads the files evenly over 2 to 90 days.
+func (t *benchTree) age(rank int) time.Duration {
+	return 90*benchDay - 88*benchDay/time.Duration(t.files)*time.Duration(rank)
+}
+
+// date leaves a day's gap after the old files, so that the same ones are past cutoff throughout a run.
 func (t *benchTree) date(i int) time.Time {
 	if t.old(i) {
-		return t.made.Add(-90*benchDay + 29*benchDay/benchOld*time.Duration(t.rank[i]))
+		return t.made.Add(-t.age(t.rank[i]))
 	}
-	return t.made.Add(-59*benchDay + 58*benchDay/time.Duration(t.files)*time.Duration(t.rank[i]))
+	return t.made.Add(benchDay - t.age(t.rank[i]))
+}
+
+// cutoff is an age that only the old files are past.
+func (t *benchTree) cutoff() string {
+	return fmt.Sprintf("%dh", (t.age(benchOld)-benchDay/2)/time.Hour)
 }
 
 // fill writes those of the wanted files that are missing, and waits until they are on disk.
@@ -159,7 +168,7 @@ func (t *benchTree) config(terms benchTerms) string {
 	} {
 		fmt.Fprintf(&text, "[[class]]\n%s\n", class)
 		if terms.expire {
-			fmt.Fprintf(&text, "max_age = %q\n", benchCutoff)
+			fmt.Fprintf(&text, "max_age = %q\n", t.cutoff())
 		}
 	}
 	return text.String()
