@@ -224,8 +224,11 @@ func (k *Keeper) prune(v *vat.Vat, dirs map[string]bool) {
 		delete(k.ledger.dirs, dir)
 		return false
 	}
-	for dir := range dirs {
-		v.Prune(dir, keep)
+	for _, dir := range slices.Sorted(maps.Keys(dirs)) {
+		// Asking the index is cheaper than trying the disk, and most still hold files.
+		if names, _ := k.index.Load().Names(dir, "", 1); len(names) == 0 {
+			v.Prune(dir, keep)
+		}
 		k.beat()
 	}
 }

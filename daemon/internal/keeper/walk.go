@@ -81,6 +81,7 @@ func (k *Keeper) scanSlice(v *vat.Vat, scans []*scan, goOn func() bool) error {
 			n, err = k.record(v, batch, scans[0].arrivals)
 			grown += n
 		}
+		clear(batch) // or its paths would stay in memory beside the next ones
 		batch = batch[:0]
 		stop.Store(err != nil)
 	}
@@ -89,6 +90,7 @@ func (k *Keeper) scanSlice(v *vat.Vat, scans []*scan, goOn func() bool) error {
 			err = c.failed
 		}
 		batch = append(append(batch, c.dirs...), c.seen...)
+		clear(c.seen)
 		if spareChunks.Put(c); len(batch) >= batchSize {
 			flush()
 		}
