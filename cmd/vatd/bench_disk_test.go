@@ -2,10 +2,8 @@ package main
 
 import (
 	"flag"
-	"fmt"
 	"os"
 	"os/exec"
-	"regexp"
 	"strings"
 	"syscall"
 	"testing"
@@ -19,23 +17,20 @@ const benchInsideEnv = "VATD_BENCH_INSIDE"
 
 // benchInPrivate returns only in a process with a mount namespace of its own, so
 // that no mount is seen by the machine or outlives the benchmark. Elsewhere it
-// runs the benchmark in such a process, and passes its figures on. It needs root.
+// runs the benchmark in such a process, which prints its own figures. It needs root.
 func benchInPrivate(b *testing.B) {
 	if os.Getenv(benchInsideEnv) != "" {
 		return
 	}
 	_, parts, _ := strings.Cut(flag.Lookup("test.bench").Value.String(), "/")
-	cmd := exec.Command(os.Args[0], "-test.run=^$", "-test.bench=^"+b.Name()+"$/"+parts, "-test.benchtime=1x")
+	cmd := exec.Command(os.Args[0], "-test.run=^$", "-test.bench="+strings.TrimSuffix("^"+b.Name()+"$/"+parts, "/"), "-test.benchtime=1x")
 	cmd.Env = append(os.Environ(), benchInsideEnv+"=1")
 	cmd.SysProcAttr = &syscall.SysProcAttr{Unshareflags: syscall.CLONE_NEWNS} // which also makes every mount private
-	out, err := cmd.CombinedOutput()
-	if cmd.Process == nil {
+	cmd.Stdout, cmd.Stderr = os.Stdout, os.Stderr
+	if err := cmd.Run(); cmd.Process == nil {
 		b.Skipf("needs a mount namespace: %v", err)
 	} else if err != nil {
-		b.Fatalf("%v:\n%s", err, out)
-	}
-	for _, line := range regexp.MustCompile(`(?m)^Benchmark.*`).FindAll(out, -1) {
-		fmt.Printf("%s\n", line)
+		b.Fatal(err)
 	}
 	b.SkipNow() // which keeps this process from printing a figure of its own
 }

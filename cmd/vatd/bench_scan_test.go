@@ -21,7 +21,11 @@ func benchScan(b *testing.B, t *benchTree) {
 	n := t.node(b, benchTerms{})
 	var memory benchMemory
 	var index int64
-	s := benchInTurn(5, benchFind(b, t), func() time.Duration {
+	rounds := 5
+	if t.bytes == 0 { // the odd shapes have no target
+		rounds = 3
+	}
+	s := benchInTurn(rounds, benchFind(b, t), func() time.Duration {
 		rig.Must(b, os.RemoveAll(n.Dir+"/state"))
 		defer n.Stop()
 		took := benchTime(func() {
