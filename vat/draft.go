@@ -72,11 +72,7 @@ func (d *Draft) Publish(path string, replace bool, owner *Owner) error {
 	if err := d.file.Sync(); err != nil {
 		return err
 	}
-	v.Forget()
-	drafts, err := v.dir(draftDir)
-	if err == nil {
-		drafts, err = unix.FcntlInt(uintptr(drafts), unix.F_DUPFD_CLOEXEC, 0)
-	}
+	drafts, err := v.openDrafts()
 	if err != nil {
 		return v.fail("publish", path, err)
 	}
@@ -112,6 +108,17 @@ func (d *Draft) trim() {
 	if unix.Fstat(fd, &st) == nil && st.Blocks*512-st.Size >= 64<<10 && unix.Ftruncate(fd, st.Size) == nil {
 		_ = unix.UtimesNanoAt(unix.AT_FDCWD, "/proc/self/fd/"+strconv.Itoa(fd), []unix.Timespec{st.Atim, st.Mtim}, 0) // a moved file keeps its date
 	}
+}
+
+// openDrafts returns a descriptor of the drafts' directory that outlasts other
+// calls of dir. The caller closes it.
+func (v *Vat) openDrafts() (int, error) {
+	v.Forget()
+	fd, err := v.dir(draftDir)
+	if err != nil {
+		return -1, err
+	}
+	return unix.FcntlInt(uintptr(fd), unix.F_DUPFD_CLOEXEC, 0)
 }
 
 func rename(fromDir int, from string, toDir int, to string, replace bool) error {

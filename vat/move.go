@@ -34,11 +34,7 @@ func (v *Vat) OwnerOf(dir string) (Owner, error) {
 // SyncDirs to the caller, who can then sync once for many files.
 func (d *Draft) Name(path string, last bool) error {
 	v := d.vat
-	v.Forget()
-	drafts, err := v.dir(draftDir)
-	if err == nil {
-		drafts, err = unix.FcntlInt(uintptr(drafts), unix.F_DUPFD_CLOEXEC, 0)
-	}
+	drafts, err := v.openDrafts()
 	if err != nil {
 		return v.fail("publish", path, err)
 	}

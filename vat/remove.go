@@ -11,7 +11,7 @@ var (
 	ErrChanged = errors.New("it has changed since it was chosen")
 	ErrBusy    = errors.New("it is open for writing")
 	ErrRecent  = errors.New("it was written too recently to be taken as finished")
-	ErrLocked  = errors.New("it is immutable or append-only")
+	errLocked  = errors.New("it is immutable or append-only")
 )
 
 // A Victim is a file as it was when it was chosen.
@@ -75,7 +75,7 @@ func (v *Vat) inspect(victim Victim, act func(dir int, name string) error) (Info
 	case info.Dir || info.Inode != victim.Inode || info.Modified != victim.Modified, victim.MaxLinks > 0 && info.Links > victim.MaxLinks:
 		return info, ErrChanged
 	case info.Locked:
-		return info, ErrLocked
+		return info, errLocked
 	case !leased && !victim.Settled:
 		return info, ErrRecent
 	}

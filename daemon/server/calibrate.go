@@ -37,7 +37,7 @@ func (s *Server) Calibrate(run func(ctx context.Context, req api.CalibrateReques
 		case err == nil:
 			send(api.CalibrateUpdate{Done: 1, Result: &result})
 		case !begun:
-			WriteError(w, err)
+			writeError(w, err)
 		case ok:
 			send(api.CalibrateUpdate{Error: api.Errorf(coded.Code, "%v", err)})
 		default:

@@ -45,7 +45,7 @@ func (s *Server) Objects(
 		if err != nil {
 			// Closing saves net/http from first reading a body that nobody wants.
 			w.Header().Set("Connection", "close")
-			WriteError(w, err)
+			writeError(w, err)
 		}
 	})
 }

@@ -37,7 +37,7 @@ func (s *Server) ServePeers(listener net.Listener, config *tls.Config, identify 
 		}
 		caller, err := identify(r)
 		if err != nil {
-			WriteError(w, err)
+			writeError(w, err)
 			return
 		}
 		s.ServeHTTP(w, r.WithContext(context.WithValue(context.WithValue(r.Context(), peerKey{}, true), callerKey{}, caller)))
@@ -85,7 +85,7 @@ func Upload[Out any](s *Server, route string, take func(r *http.Request, body io
 		out, err := take(r, patientReader{r.Body, http.NewResponseController(w)})
 		if err != nil {
 			w.Header().Set("Connection", "close") // or net/http would first read the rest
-			WriteError(w, err)
+			writeError(w, err)
 			return
 		}
 		writeJSON(w, http.StatusCreated, out)

@@ -100,10 +100,10 @@ func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	caller, identified := CallerOf(r.Context())
 	switch handler := s.routes[route]; {
 	case handler == nil, strings.HasPrefix(route, peerRoutes) && !FromPeer(r.Context()):
-		WriteError(w, api.Errorf(api.CodeNotFound, "there is no route %.100q", route))
+		writeError(w, api.Errorf(api.CodeNotFound, "there is no route %.100q", route))
 	case access[route] > Anyone && (!identified || s.roleOf(caller) < access[route]):
 		group := map[Role]string{Writer: "writer_group or admin_group", Admin: "admin_group"}[access[route]]
-		WriteError(w, api.Errorf(api.CodeForbidden, "uid %d may not call %s; run as root, or join the node's %s", caller.UID, route, group))
+		writeError(w, api.Errorf(api.CodeForbidden, "uid %d may not call %s; run as root, or join the node's %s", caller.UID, route, group))
 	default:
 		handler(w, r)
 	}
@@ -125,7 +125,7 @@ func Command[In, Out any](s *Server, route string, call func(context.Context, In
 func jsonHandler[In, Out any](mayGet bool, call func(context.Context, In) (Out, error)) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
 		if r.Method != http.MethodPost && (r.Method != http.MethodGet || !mayGet) || r.URL.RawQuery != "" {
-			WriteError(w, api.Errorf(api.CodeBadRequest, "%s takes POST, with its arguments as JSON in the body", r.URL.Path))
+			writeError(w, api.Errorf(api.CodeBadRequest, "%s takes POST, with its arguments as JSON in the body", r.URL.Path))
 			return
 		}
 		var out Out
@@ -134,7 +134,7 @@ func jsonHandler[In, Out any](mayGet bool, call func(context.Context, In) (Out, 
 			out, err = call(r.Context(), in)
 		}
 		if err != nil {
-			WriteError(w, err)
+			writeError(w, err)
 			return
 		}
 		writeJSON(w, http.StatusOK, out)
@@ -189,8 +189,8 @@ var statusOf = map[api.Code]int{
 	api.CodeUnavailable: http.StatusServiceUnavailable,
 }
 
-// WriteError answers with err, under the code of the api.Error in it, if there is one.
-func WriteError(w http.ResponseWriter, err error) {
+// writeError answers with err, under the code of the api.Error in it, if there is one.
+func writeError(w http.ResponseWriter, err error) {
 	out := api.Error{Code: api.CodeFailed, Message: err.Error()}
 	if coded, ok := errors.AsType[*api.Error](err); ok {
 		out.Code = coded.Code

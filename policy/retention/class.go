@@ -24,7 +24,7 @@ func (c *Class) Expired(age time.Duration) bool { return c.MaxAge > 0 && age >= 
 func (c *Class) Lifetime(waterline float64) time.Duration {
 	age := Forever
 	if waterline > 0 {
-		age = max(c.Curve.AgeAt(waterline), c.MinAge)
+		age = max(c.Curve.ageAt(waterline), c.MinAge)
 	}
 	if c.MaxAge > 0 {
 		age = min(age, c.MaxAge)

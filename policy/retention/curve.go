@@ -36,8 +36,8 @@ func (c Curve) Value(age time.Duration) float64 {
 	return c.value(max(age, 0))
 }
 
-// AgeAt is the least age at which the curve is at or below value, or Forever.
-func (c Curve) AgeAt(value float64) time.Duration {
+// ageAt is the least age at which the curve is at or below value, or Forever.
+func (c Curve) ageAt(value float64) time.Duration {
 	low, high := time.Duration(0), Forever
 	for low < high {
 		if mid := low + (high-low)/2; c.Value(mid) <= value {

@@ -43,7 +43,7 @@ func TestCurvesNeverRiseAndAgeAtInvertsThem(t *testing.T) {
 		if later := c.Value(age + ages(0).Draw(t, "more")); later > v+1e-12 || later < 0 {
 			t.Fatalf("the value goes from %g to %g", v, later)
 		}
-		if at := c.AgeAt(v + 1e-9); at > age || c.Value(at) > v+1e-9 {
+		if at := c.ageAt(v + 1e-9); at > age || c.Value(at) > v+1e-9 {
 			t.Fatalf("value %g is reached at %v, not %v", v, age, at)
 		}
 	})

@@ -28,7 +28,7 @@ type PlacementConfig struct {
 	// proportional to 1/i^(1−θ): 1 is uniform, 0 is Zipf's law.
 	ThetaArrive float64 `json:"theta_arrive"`
 	ThetaAccept float64 `json:"theta_accept"`
-	// Policies are from PlacementPolicies. Those that solve the LP run once for each of Alphas.
+	// Policies are from those of PlacementDefaults. Those that solve the LP run once for each of Alphas.
 	Policies []string  `json:"policies"`
 	Alphas   []float64 `json:"alphas"`
 	// MoveLimit is the part of all capacity that limited movement may move in an epoch.
@@ -46,7 +46,7 @@ type PlacementConfig struct {
 func PlacementDefaults() PlacementConfig {
 	return PlacementConfig{
 		Vats: 20, Classes: 200, Epochs: 400, ThetaArrive: 0.5, ThetaAccept: 0.5,
-		Policies: PlacementPolicies(), Alphas: []float64{0.9}, MoveLimit: 0.001, MaxShareChange: 1,
+		Policies: placementPolicyNames(), Alphas: []float64{0.9}, MoveLimit: 0.001, MaxShareChange: 1,
 		Hedge: placement.DefaultHedge, Seed: 1, Seeds: 1,
 	}
 }
@@ -101,8 +101,8 @@ func (c PlacementConfig) Check() error {
 		return fmt.Errorf("the classes accept %d vats between them, more than the limit of %d; lower vats, classes or theta-accept", pairs, most)
 	}
 	for _, name := range c.Policies {
-		if !slices.Contains(PlacementPolicies(), name) {
-			return fmt.Errorf("there is no policy %q; choose from %s", name, strings.Join(PlacementPolicies(), ", "))
+		if !slices.Contains(placementPolicyNames(), name) {
+			return fmt.Errorf("there is no policy %q; choose from %s", name, strings.Join(placementPolicyNames(), ", "))
 		}
 	}
 	return nil
@@ -150,7 +150,7 @@ func Placement(ctx context.Context, c PlacementConfig, progress func(done float6
 func (c PlacementConfig) variants() []placementPolicy {
 	var runs []placementPolicy
 	for _, name := range c.Policies {
-		policy := placementPolicies[slices.Index(PlacementPolicies(), name)]
+		policy := placementPolicies[slices.Index(placementPolicyNames(), name)]
 		if policy.rule != nil {
 			policy.alpha = c.Alphas[0]
 			runs = append(runs, policy)

@@ -44,9 +44,9 @@ var placementPolicies = []placementPolicy{
 	placementPooled,
 }
 
-// PlacementPolicies names the policies. "lp" is LP1-alpha as the daemon runs
+// placementPolicyNames names the policies. "lp" is LP1-alpha as the daemon runs
 // it by default, with no movement and estimated arrivals.
-func PlacementPolicies() []string {
+func placementPolicyNames() []string {
 	var names []string
 	for _, p := range placementPolicies {
 		names = append(names, p.name)

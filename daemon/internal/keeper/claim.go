@@ -237,14 +237,6 @@ func (c *Claim) release() {
 	}
 }
 
-// Touched has the index look at a path that the caller has changed.
-func (k *Keeper) Touched(path string) {
-	k.ledger.mu.Lock()
-	defer k.ledger.mu.Unlock()
-	k.ledger.landed = append(k.ledger.landed, landing{path: path})
-	signal(k.events)
-}
-
 // Promise makes room for a writer that will write into dir by itself, and has
 // makeDir make it. The room is kept until the class's files have grown by that much, or have
 // not grown for reservation_ttl.

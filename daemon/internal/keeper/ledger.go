@@ -106,9 +106,8 @@ func (k *Keeper) takeLanded() {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	for _, landed := range l.landed {
-		if k.stale[landed.path] = true; landed.claim != nil {
-			k.meet(landed.claim)
-		}
+		k.stale[landed.path] = true
+		k.meet(landed.claim)
 	}
 	l.landed = nil
 }
