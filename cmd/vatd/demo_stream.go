@@ -69,12 +69,12 @@ func findDemoSource(dir string) (*demoSource, error) {
 		s.capacity = min(max(512*sorted[len(sorted)/2], 8<<20), 256<<20) >> 20 << 20
 	}
 	for path, size := range sizes {
-		if size <= s.capacity/64 {
+		if size <= s.capacity/128 {
 			s.files = append(s.files, path)
 		}
 	}
 	if len(s.files) == 0 {
-		return nil, fmt.Errorf("%s has no files from 1 byte to 4 MiB; name another folder", dir)
+		return nil, fmt.Errorf("%s has no files from 1 byte to 2 MiB; name another folder", dir)
 	}
 	return s, nil
 }
