@@ -62,7 +62,8 @@ func (k *Keeper) scanSlice(v *vat.Vat, scans []*scan, goOn func() bool) error {
 		for more := true; more; more = finished < len(scans) && listErr == nil && !stop.Load() && goOn() {
 			c := spareChunks.Get().(*chunk)
 			*c = chunk{seen: c.seen[:0], dirs: c.dirs[:0], ready: make(chan struct{})}
-			for ended := false; finished < len(scans) && listErr == nil && len(c.seen)+len(c.dirs) < chunkSize/2; {
+			for finished < len(scans) && listErr == nil && len(c.seen)+len(c.dirs) < chunkSize/2 {
+				var ended bool
 				if ended, listErr = k.extend(lister, scans[finished], c); ended {
 					finished++
 				} else if !goOn() {
@@ -108,9 +109,7 @@ func (k *Keeper) look(shared *vat.Vat, work <-chan *chunk) {
 	var v *vat.Vat
 	for c := range work {
 		if v == nil {
-			if v, c.failed = shared.Clone(); v != nil {
-				defer v.Close()
-			}
+			v, c.failed = shared.Clone()
 		}
 		for i := 0; i < len(c.seen) && v != nil; i++ {
 			s := &c.seen[i]
@@ -120,6 +119,9 @@ func (k *Keeper) look(shared *vat.Vat, work <-chan *chunk) {
 			}
 		}
 		close(c.ready)
+	}
+	if v != nil {
+		v.Close()
 	}
 }
 
