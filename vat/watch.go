@@ -5,8 +5,13 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"path/filepath"
+	"slices"
+	"strings"
 	"sync"
+	"time"
 
+	"github.com/fsnotify/fsnotify"
 	"golang.org/x/sys/unix"
 )
 
@@ -17,101 +22,98 @@ const maxChanged = 200_000
 // recursive, so each directory has to be added. One goroutine at a time may call
 // its methods.
 type Watcher struct {
-	root  string
-	queue *eventQueue // nil until inotify is to be had
-	wake  func()
-	dirs  map[string]*watchedDir
+	root     string
+	notify   *fsnotify.Watcher // nil until inotify is to be had
+	wake     func()
+	done     chan struct{}
+	caughtUp chan struct{}
+	dirs     map[string]*watchedDir
 	// unwatched are the dirs that have no watch, and gap is why the first has none.
 	unwatched map[string]bool
 	gap       error
+	nextCheck time.Time
 
-	mu        sync.Mutex
-	byWatch   map[int32]*watchedDir
-	changed   map[string]bool // true if the name was created, removed or renamed
-	muted     map[string]struct{}
-	lost, cut bool
-	scratch   []byte
+	mu      sync.Mutex
+	changed map[string]bool // true if the name was created, removed or renamed
+	muted   map[string]struct{}
+	lost    bool
 }
 
-type watchedDir struct {
-	path     string
-	watch    int32 // its own only while byWatch agrees
-	children map[*watchedDir]struct{}
-}
+type watchedDir struct{ children map[string]struct{} }
 
 // Watch starts a watcher with no directories. It calls wake, which must not
 // block, when there are changes to take.
 func Watch(root string, wake func()) *Watcher {
-	return &Watcher{root: root, wake: wake, dirs: map[string]*watchedDir{}, unwatched: map[string]bool{},
-		byWatch: map[int32]*watchedDir{}, changed: map[string]bool{}}
+	return &Watcher{root: root, wake: wake, done: make(chan struct{}), caughtUp: make(chan struct{}, 1),
+		dirs: map[string]*watchedDir{}, unwatched: map[string]bool{}, changed: map[string]bool{}}
 }
 
 // Close stops the watcher.
 func (w *Watcher) Close() {
-	if w.queue != nil {
-		w.queue.close()
-		w.queue = nil
+	if w.notify != nil {
+		_ = w.notify.Close() // it has nothing to flush
+		<-w.done
 	}
 }
 
 func (w *Watcher) collect() {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	w.catchUp()
-	w.tell()
+	defer close(w.done)
+	for {
+		select {
+		case e, open := <-w.notify.Events:
+			if !open {
+				return
+			}
+			path := strings.TrimPrefix(e.Name[min(len(w.root), len(e.Name)):], "/")
+			if path == ownDir {
+				select {
+				case w.caughtUp <- struct{}{}:
+				default:
+				}
+			} else if path != "" && !notData(path) {
+				w.note(path, e.Op)
+			}
+		case err, open := <-w.notify.Errors:
+			if !open {
+				return
+			}
+			// EINVAL is fsnotify dropping a watch that the kernel already has.
+			if !errors.Is(err, unix.EINVAL) {
+				w.mu.Lock()
+				w.lost = true
+				w.mu.Unlock()
+				w.wake()
+			}
+		}
+	}
 }
 
-// tell needs the lock held.
-func (w *Watcher) tell() {
-	if len(w.changed) > 0 || w.lost || w.cut {
+func (w *Watcher) note(path string, op fsnotify.Op) {
+	w.mu.Lock()
+	if _, muted := w.muted[path]; muted && op.Has(fsnotify.Create|fsnotify.Remove) {
+		// A new file of that name ends the muting too, in case the unlink's event was lost.
+		if delete(w.muted, path); op == fsnotify.Remove {
+			w.mu.Unlock()
+			return
+		}
+	}
+	first, renamed := len(w.changed) == 0, op.Has(fsnotify.Create|fsnotify.Remove|fsnotify.Rename)
+	if len(w.changed) >= maxChanged {
+		w.lost = true
+	} else if renamed || !w.changed[path] {
+		w.changed[path] = renamed
+	}
+	w.mu.Unlock()
+	if first {
 		w.wake()
 	}
 }
 
-// catchUp takes in all that the kernel has queued. The lock must be held.
-func (w *Watcher) catchUp() {
-	if w.queue != nil && !w.queue.drain(w.handle) {
-		w.lost = true
-	}
-}
-
-func (w *Watcher) handle(watch int32, mask uint32, name []byte) {
-	switch d := w.byWatch[watch]; {
-	case mask&unix.IN_Q_OVERFLOW != 0:
-		w.lost = true
-	case d == nil: // dropped since
-	case mask&unix.IN_IGNORED != 0:
-		delete(w.byWatch, watch)
-		w.cut = w.cut || d.path == ""
-	case len(name) == 0: // the directory itself, of which its parent tells too
-	case d.path != "":
-		w.scratch = append(append(append(w.scratch[:0], d.path...), '/'), name...)
-		w.note(w.scratch, mask)
-	case !notData(string(name)):
-		w.note(name, mask)
-	}
-}
-
-func (w *Watcher) note(path []byte, mask uint32) {
-	if _, muted := w.muted[string(path)]; muted && mask == unix.IN_DELETE {
-		delete(w.muted, string(path))
-		return
-	}
-	renamed := mask&nameEvents != 0
-	if was, known := w.changed[string(path)]; !known && len(w.changed) >= maxChanged {
-		w.lost = true
-	} else if !known || renamed && !was {
-		w.changed[string(path)] = renamed
-	}
-}
-
-// Take returns the paths that have changed since the last call, up to this
-// instant: with true those that were created, removed or renamed. If lost is set
-// there were others too.
+// Take returns the paths that have changed since the last call: with true those
+// that were created, removed or renamed. If lost is set there were others too.
 func (w *Watcher) Take() (changed map[string]bool, lost bool) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	w.catchUp()
 	changed, lost = w.changed, w.lost
 	w.changed, w.lost = map[string]bool{}, false
 	return changed, lost
@@ -127,105 +129,104 @@ func (w *Watcher) Mute(paths []string) (end func(spared []string)) {
 	}
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	w.muted = muted
+	w.muted = muted // what is still to come of the last batch is looked at, needlessly
 	return func(spared []string) {
 		w.mu.Lock()
 		defer w.mu.Unlock()
-		w.catchUp()
 		for _, path := range spared {
 			if _, unused := muted[path]; !unused { // so somebody else has unlinked it
 				w.changed[path] = true
+				w.wake()
 			}
+			delete(muted, path)
 		}
-		w.muted = nil
-		w.tell()
+	}
+}
+
+// CatchUp returns once Take would include every change made before the call.
+// It touches vatd's own directory, and waits for that event to come through.
+func (w *Watcher) CatchUp(v *Vat) {
+	select {
+	case <-w.caughtUp:
+	default:
+	}
+	now := []unix.Timespec{{Nsec: unix.UTIME_NOW}, {Nsec: unix.UTIME_NOW}}
+	if w.notify == nil || w.Gap() != nil || w.dirs[""] == nil || unix.UtimesNanoAt(v.root(), ownDir, now, unix.AT_SYMLINK_NOFOLLOW) != nil {
+		return
+	}
+	select {
+	case <-w.caughtUp:
+	case <-time.After(2 * time.Second): // the queue overflowed, and Take will say so
 	}
 }
 
 // Add watches a directory. Call it before listing the directory, so that no
 // file falls between the two.
 func (w *Watcher) Add(dir string) {
-	d := w.dirs[dir]
-	if d == nil {
-		d = &watchedDir{path: dir}
-		w.dirs[dir] = d
+	if w.dirs[dir] == nil {
+		w.dirs[dir] = &watchedDir{}
 		if above, _ := Split(dir); dir != "" && w.dirs[above] != nil {
 			if w.dirs[above].children == nil {
-				w.dirs[above].children = map[*watchedDir]struct{}{}
+				w.dirs[above].children = map[string]struct{}{}
 			}
-			w.dirs[above].children[d] = struct{}{}
+			w.dirs[above].children[dir] = struct{}{}
 		}
 	}
-	if err := w.watch(d); err != nil {
+	if err := w.watch(dir); err != nil {
 		w.unwatched[dir], w.gap = true, cmp.Or(w.Gap(), err)
 	} else {
 		delete(w.unwatched, dir)
 	}
 }
 
-func (w *Watcher) watch(d *watchedDir) (err error) {
-	// Under the lock, so that no event is read before its watch is known.
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	if w.queue == nil {
-		if w.queue, err = newEventQueue(w.collect); err != nil {
+func (w *Watcher) watch(dir string) error {
+	if w.notify == nil {
+		notify, err := fsnotify.NewBufferedWatcher(1024)
+		if err != nil {
 			return fmt.Errorf("inotify is not to be had (%w); raise the sysctl fs.inotify.max_user_instances", err)
 		}
+		w.notify = notify
+		go w.collect()
 	}
-	var watch int
-	switch err := again(func() (err error) {
-		watch, err = unix.InotifyAddWatch(w.queue.fd, w.root+"/"+d.path, watchedMask|unix.IN_MASK_ADD)
-		return err
-	}); {
+	switch err := w.notify.Add(w.root + "/" + dir); {
 	case errors.Is(err, unix.ENOSPC):
 		// inotify's word for it, which has nothing to do with the disk.
 		return errors.New("inotify has run out of watches; raise the sysctl fs.inotify.max_user_watches")
-	case errors.Is(err, fs.ErrNotExist), errors.Is(err, unix.ENOTDIR):
-		return nil
-	case err != nil:
-		return fmt.Errorf("%.200q cannot be watched (%w); move it or mend its rights", w.root+"/"+d.path, err)
+	case err != nil && !errors.Is(err, fs.ErrNotExist) && !errors.Is(err, unix.ENOTDIR):
+		errno, _ := errors.AsType[unix.Errno](err)
+		return fmt.Errorf("%.200q cannot be watched (%w); move it or mend its rights", w.root+"/"+dir, errno)
 	}
-	if d.watch != int32(watch) { // another directory had this name
-		w.unwatch(d)
-	}
-	d.watch, w.byWatch[int32(watch)] = int32(watch), d // a renamed one brings its watch along
 	return nil
 }
 
-// unwatch needs the lock held.
-func (w *Watcher) unwatch(d *watchedDir) {
-	if w.byWatch[d.watch] == d {
-		delete(w.byWatch, d.watch)
-		_, _ = unix.InotifyRmWatch(w.queue.fd, uint32(d.watch)) // the kernel may have dropped it first
-	}
-}
-
-// Cut reports that the kernel has dropped the watches, as it does when a disk is
-// unmounted, even if the same disk is back a moment later.
+// Cut reports that the kernel has dropped the watches, as it does without a
+// word when a disk is unmounted, even if the same disk is back a moment later.
 func (w *Watcher) Cut() bool {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	w.catchUp()
-	return w.cut
+	if w.notify == nil || w.dirs[""] == nil || w.unwatched[""] || time.Now().Before(w.nextCheck) {
+		return false
+	}
+	w.nextCheck = time.Now().Add(time.Second/2 + time.Duration(len(w.dirs))*100*time.Microsecond) // it lists them all
+	return !slices.Contains(w.notify.WatchList(), filepath.Clean(w.root))
 }
 
-// Drop stops watching a directory and all below it, and reports whether it was one.
+// Drop stops watching a directory and all below it, and reports whether it was
+// one. A renamed directory has to be dropped before it is added under its new name.
 func (w *Watcher) Drop(dir string) bool {
 	d := w.dirs[dir]
 	if d == nil {
 		return false
 	}
 	for child := range d.children {
-		w.Drop(child.path)
+		w.Drop(child)
 	}
 	delete(w.dirs, dir)
 	delete(w.unwatched, dir)
 	if above, _ := Split(dir); w.dirs[above] != nil {
-		delete(w.dirs[above].children, d)
+		delete(w.dirs[above].children, dir)
 	}
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	w.unwatch(d)
+	if w.notify != nil {
+		_ = w.notify.Remove(w.root + "/" + dir) // the kernel may have dropped it first
+	}
 	return true
 }
 

@@ -180,7 +180,7 @@ func (k *Keeper) turn() (more bool) {
 }
 
 func (k *Keeper) work(v *vat.Vat) (more bool, err error) {
-	k.prepareRequests()
+	k.prepareRequests(v)
 	for _, step := range []func(*vat.Vat) error{k.takeChanges, k.tendPins, k.advanceScans, k.measure, k.serveRequests} {
 		if err := step(v); err != nil {
 			return false, err

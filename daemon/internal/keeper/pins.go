@@ -148,7 +148,7 @@ func (k *Keeper) dropLostPins(v *vat.Vat) error {
 	if len(k.pins.suspects) == 0 || k.watcher == nil {
 		return nil
 	}
-	// One may have been renamed behind the scan.
+	k.watcher.CatchUp(v) // one may have been renamed behind the scan
 	if err := k.takeChanges(v); err != nil || len(k.scans.pending) > 0 {
 		return err
 	}

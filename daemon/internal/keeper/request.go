@@ -108,15 +108,19 @@ func (k *Keeper) accept() {
 	}
 }
 
-func (k *Keeper) prepareRequests() {
+func (k *Keeper) prepareRequests(v *vat.Vat) {
+	catchUp := false
 	for _, r := range k.requests {
 		if r.prepared {
 			continue
 		}
-		r.prepared = true
+		r.prepared, catchUp = true, catchUp || r.needs >= caughtUp
 		if r.needs == rescanned || r.needs == whole && k.polled() {
 			k.scans.add("", true)
 		}
+	}
+	if catchUp && k.watcher != nil {
+		k.watcher.CatchUp(v)
 	}
 }
 
@@ -216,5 +220,5 @@ func (k *Keeper) Open() (*vat.Vat, error) {
 }
 
 // Refresh waits for a turn, so that Status has what the keeper has been told of.
-// Unlike CatchUp it does not wait for new directories to be scanned.
+// Unlike CatchUp it writes nothing, and lets an idle disk sleep.
 func (k *Keeper) Refresh(ctx context.Context) error { return k.await(ctx, request{}) }
