@@ -129,7 +129,7 @@ func TestClusterObjects(t *testing.T) {
 	_, err = a.Put(a.ctx, api.PutRequest{Class: "onb", Name: "big", Size: 31 * mib}, bytes.NewReader(make([]byte, 31*mib)))
 	wantError(t, err, api.CodeRefused, "on node b: b1 can hold at most")
 
-	_, err = a.Reclaim(a.ctx, api.ReclaimRequest{Vat: "b1", Free: 32 * mib})
+	_, err = a.Reclaim(a.ctx, api.ReclaimRequest{Vat: "b1", Free: a.vat("b1").CapacityBytes - a.vat("b1").HeadroomBytes})
 	must(t, err)
 	_, err = clusterGet(c, api.GetRequest{Class: "onb", Name: odd})
 	wantError(t, err, api.CodeNotFound, "is gone: deleted")

@@ -70,7 +70,7 @@ func (n *Node) explain(ctx context.Context, req api.PathRequest) (api.Explanatio
 	d, found, err := n.lastDecision(only, path)
 	if err != nil || !found {
 		return api.Explanation{}, cmp.Or[error](err, failed,
-			api.Errorf(api.CodeNotFound, "there is no file %q, and vatd's log of its last %d decisions does not mention it", req.Path, s.Node.LogEntries))
+			api.Errorf(api.CodeNotFound, "there is no file %q, and vatd's log of its last %d decisions does not mention it; an object's path is CLASS/NAME", req.Path, s.Node.LogEntries))
 	}
 	name := objectName(store.File{Path: path, Label: store.Label{Class: d.Class}})
 	return api.Explanation{

@@ -13,6 +13,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/dustin/go-humanize/english"
+
 	"github.com/vatd-project/vatd/daemon/cluster"
 	"github.com/vatd-project/vatd/daemon/config"
 	"github.com/vatd-project/vatd/daemon/internal/clock"
@@ -139,7 +141,7 @@ func Start(o Options) (_ *Node, err error) {
 			n.alerts.SetError(event.SocketFailed, "", fmt.Errorf("the socket no longer accepts calls: %w", err))
 		}
 	})
-	event.Started.Log(n.log, fmt.Sprintf("node %s is serving %d vats on %s", n.name, len(cfg.Vats), o.Socket.Addr()))
+	event.Started.Log(n.log, fmt.Sprintf("node %s is serving %s on %s", n.name, english.Plural(len(cfg.Vats), "vat", ""), o.Socket.Addr()))
 	return n, nil
 }
 

@@ -100,7 +100,7 @@ func (n *Node) pin(ctx context.Context, given api.Path, what string, edit func(p
 	}
 	caller, _ := server.CallerOf(ctx)
 	ahead := strings.HasSuffix(string(given), "/") && !filepath.IsAbs(string(given)) // see pinWholeDirs
-	var absent error = api.Errorf(api.CodeNotFound, "there is no file or directory %q", given)
+	var absent error = api.Errorf(api.CodeNotFound, "there is no file or directory %q; an object's path is CLASS/NAME", given)
 	for _, k := range keepers {
 		pin, err := k.Pin(ctx, path, ahead, fmt.Sprintf("%s by uid %d", what, caller.UID), edit)
 		switch {

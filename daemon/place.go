@@ -44,6 +44,8 @@ type target struct {
 	rank   int
 	// scanning says that it may take more once it has been scanned.
 	scanning bool
+	// full says that it would have to delete for the write.
+	full bool
 	// insist says that a remote vat is to take it even if it is busy.
 	insist bool
 }
@@ -52,7 +54,8 @@ type target struct {
 const (
 	rankPlanned   = iota
 	rankOther     // open, but given no share
-	rankElsewhere // the same, on another node
+	rankFull      // it would delete, while another has room
+	rankElsewhere // given no share, and on another node
 	rankBusy      // its disk is slow, or it has much to delete first
 	rankPromised  // the write would break a stream's bound
 	rankClosed    // tried only to learn why not
@@ -63,8 +66,11 @@ const (
 // first, without getting all of a burst.
 func (n *Node) targets(s *setup, w write) []target {
 	var shares map[string]float64
+	// A plan may keep room for data that is not coming, and then deletes for nothing.
+	// Where it has no limit to mind, room that is really there goes first.
+	limited, roomy := false, false
 	if plan := n.plan.Load(); plan != nil {
-		shares = plan.Placement.Shares[w.class.Name]
+		shares, limited = plan.Placement.Shares[w.class.Name], plan.Placement.Gamma > 0
 	}
 	targets := make([]target, 0, len(s.keepers))
 	for _, k := range s.keepers {
@@ -84,7 +90,15 @@ func (n *Node) targets(s *setup, w write) []target {
 		} else if share := shares[t.name]; share > 0 {
 			t.weight, t.rank = share, rankPlanned
 		}
+		spare := st.Room - st.ReservedBytes - w.bytes
+		t.full, limited = spare <= 0, limited || k.config.WriteLimit > 0
+		roomy = roomy || t.rank <= rankOther && spare > st.Usable/10
 		targets = append(targets, t)
+	}
+	for i, t := range targets {
+		if roomy && !limited && t.full && t.rank <= rankOther {
+			targets[i].rank = rankFull
+		}
 	}
 	return n.remoteTargets(s, w, shares, targets)
 }

@@ -2,6 +2,7 @@ package daemon
 
 import (
 	"bytes"
+	"crypto/rand"
 	"errors"
 	"fmt"
 	"io"
@@ -13,6 +14,8 @@ import (
 	"testing/iotest"
 
 	"github.com/vatd-project/vatd/daemon/api"
+	"github.com/vatd-project/vatd/daemon/cluster"
+	"github.com/vatd-project/vatd/policy/placement"
 )
 
 const threeVats = `
@@ -223,12 +226,40 @@ func TestHoldOnADirectoryCoversVatsThatGetItLater(t *testing.T) {
 	must(t, err)
 	b.restart()
 	b.write("b/logs/case/2", kib, day)
-	if r, err := b.Reclaim(b.ctx, api.ReclaimRequest{Free: 100 * mib}); err != nil || r.Files != 0 {
+	if r, err := b.Reclaim(b.ctx, api.ReclaimRequest{Free: 19 * mib, Vat: "b"}); err != nil || r.Files != 0 {
 		t.Errorf("reclaimed %+v, %v", r, err)
 	}
 	_, err = b.Release(b.ctx, api.PathRequest{Path: "logs/case/"})
 	must(t, err)
 	if left, err := b.Pins(b.ctx); err != nil || len(left.Pins) != 0 {
 		t.Errorf("the release has left %+v, %v", left, err)
+	}
+}
+
+func TestNothingEmptiesAVatInVain(t *testing.T) {
+	b := startBench(t, oneVat)
+	b.fill("a/logs", 10)
+	if r, err := b.Reclaim(b.ctx, api.ReclaimRequest{Free: 10 << 30}); err != nil || r.Files != 0 || len(r.Problems) != 1 {
+		t.Errorf("asked for more than there is, reclaim gave %+v, %v", r, err)
+	}
+	_, err := b.Put(b.ctx, api.PutRequest{Class: "gold", Name: "endless"}, io.LimitReader(rand.Reader, 8*mib))
+	if b.reclaim(); err == nil || len(b.files("a")) < 5 {
+		t.Errorf("a pipe that is too long gave %v, and left %q", err, b.files("a"))
+	}
+	if log, err := b.Decisions(b.ctx, api.DecisionsRequest{Action: api.ActionRefused}); err != nil || len(log.Decisions) != 1 {
+		t.Errorf("the log has %+v, %v", log, err)
+	}
+}
+
+func TestRoomIsUsedBeforeAnythingIsDeleted(t *testing.T) {
+	b := startBench(t, threeVats)
+	eventually(t, "there is a plan", func() bool { return b.node.plan.Load() != nil })
+	for range 30 { // unwritten, so that no epoch ends
+		b.node.plan.Store(&cluster.Plan{Placement: placement.Plan{Shares: map[string]map[string]float64{"logs": {"a": 1}}}})
+		_, err := b.Place(b.ctx, api.PlaceRequest{Class: "logs", Size: mib})
+		must(t, err)
+	}
+	if got := b.vat("a").ReservedBytes; got != 9*mib {
+		t.Errorf("the planned vat was promised %d bytes, want the 9 MiB that it has room for", got)
 	}
 }

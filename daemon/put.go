@@ -55,6 +55,7 @@ func (n *Node) put(ctx context.Context, req api.PutRequest, at aim, data io.Read
 	var u *upload
 	take := func(t target) (err error) {
 		claim := t.Claim(class)
+		claim.Unsized = req.Size == 0
 		if t.name != "" { // it was chosen, and is not the holder
 			claim.Elsewhere = n.elsewhere(s, w, t.name)
 		}
@@ -86,7 +87,10 @@ func (n *Node) put(ctx context.Context, req api.PutRequest, at aim, data io.Read
 	if err = u.copyFrom(ctx, n.transfer(ctx, data, k, class.Name, true, w.stream)); err == nil {
 		err = s.publish(ctx, u, class, path, req.Overwrite)
 	}
-	if d.correct(u.written); err != nil {
+	if d.correct(u.written); hasCode(err, api.CodeRefused) {
+		w.bytes = u.written
+		return api.Stored{}, n.refuse(w, []string{err.Error()})
+	} else if err != nil {
 		return api.Stored{}, explainWriteError(k, path, err)
 	}
 	return api.Stored{Vat: k.Name(), Node: n.name, Path: api.Path(k.Path() + "/" + path), Bytes: u.written}, nil

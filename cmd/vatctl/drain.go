@@ -9,6 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/vatd-project/vatd/cmd/internal/cli"
+	"github.com/vatd-project/vatd/cmd/internal/view"
 	"github.com/vatd-project/vatd/daemon/api"
 )
 
@@ -80,7 +81,7 @@ func printDrain(w io.Writer, d api.Drain, req api.DrainRequest, waiting bool) er
 		fmt.Fprintf(w, "%s of cheaper data on other vats is deleted to make room\n", cli.Bytes(d.DisplacedBytes))
 	}
 	if d.UnmanagedFiles > 0 {
-		fmt.Fprintf(w, "%d files (%s) are of no class, and stay\n", d.UnmanagedFiles, cli.Bytes(d.UnmanagedBytes))
+		fmt.Fprintf(w, "of no class, and so left where they are: %s (%s)\n", view.Count(d.UnmanagedFiles, "file"), cli.Bytes(d.UnmanagedBytes))
 	}
 	if len(d.Classes) > 0 {
 		t := cli.NewTable(w, "CLASS", "SIZE", "WILL NOT FIT", "MAY GO TO")
@@ -107,7 +108,7 @@ func newUndrainCommand(a *app) *cobra.Command {
 		RunE: func(cmd *cobra.Command, args []string) error {
 			req := api.UndrainRequest{Vat: args[0]}
 			return report(a, cmd, req, a.client().Undrain(cmd.Context(), req), func(w io.Writer) error {
-				_, err := fmt.Fprintf(w, "vat %s is not draining\n", cli.Text(req.Vat))
+				_, err := fmt.Fprintf(w, "vat %s is open, and not draining any more\n", cli.Text(req.Vat))
 				return err
 			})
 		},

@@ -45,7 +45,7 @@ func (f *spanFlag) Set(text string) error {
 }
 
 const pathHelp = `PATH is a file system path, or a path within the vats such as video/cam1, which
-means that path on every vat that has it.`
+means that path on every vat that has it. For an object that is CLASS/NAME.`
 
 // withPath calls the daemon with a PATH argument. One that names something in
 // the working directory is taken as that, unless it lies in no vat.

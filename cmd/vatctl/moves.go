@@ -11,6 +11,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/vatd-project/vatd/cmd/internal/cli"
+	"github.com/vatd-project/vatd/cmd/internal/view"
 	"github.com/vatd-project/vatd/daemon/api"
 	"github.com/vatd-project/vatd/daemon/client"
 )
@@ -68,10 +69,10 @@ func printMoves(w io.Writer, moves []api.Move) error {
 	err := t.Flush()
 	for _, m := range moves {
 		if m.DeletedFiles > 0 {
-			fmt.Fprintf(w, "%s deleted %d files (%s) that had no room elsewhere\n", m.ID, m.DeletedFiles, cli.Bytes(m.DeletedBytes))
+			fmt.Fprintf(w, "%s deleted %s (%s) that had no room elsewhere\n", m.ID, view.Count(m.DeletedFiles, "file"), cli.Bytes(m.DeletedBytes))
 		}
 		for _, s := range m.Stays {
-			fmt.Fprintf(w, "%s left %d files (%s): %s\n", m.ID, s.Files, cli.Bytes(s.Bytes), cli.Text(s.Reason))
+			fmt.Fprintf(w, "%s left %s (%s): %s\n", m.ID, view.Count(s.Files, "file"), cli.Bytes(s.Bytes), cli.Text(s.Reason))
 			if s.Example != "" {
 				fmt.Fprintf(w, "  such as %s\n", cli.Text(string(s.Example)))
 			}

@@ -57,6 +57,9 @@ CLASS and NAME stores what it left.`,
 			}
 			if info, err := input.Stat(); err == nil && info.IsDir() {
 				return cli.BadInputf("%s is a directory; put stores one file, so pipe tar into it", input.Name())
+			} else if _, here := os.Stat(args[1]); err == nil && here == nil && len(args) == 2 && info.Mode()&os.ModeCharDevice != 0 {
+				// Otherwise a script would store nothing, succeed, and remove the file.
+				return cli.BadInputf("%q is taken as the object's name, and nothing is piped in; to store that file, run: vatctl put CLASS NAME FILE", args[1])
 			}
 			if o.segmentSize > 0 || o.segmentTime > 0 {
 				return putSegments(a, cmd, o, input)

@@ -65,7 +65,7 @@ func putSegments(a *app, cmd *cobra.Command, o putOptions, input *os.File) error
 		}
 	}
 	if err != nil {
-		return fmt.Errorf("%w\nwhat was read and not stored is kept in %s; the same command will store it", err, spool.Dir())
+		return fmt.Errorf("%w\nwhat was read and not stored is kept in %s; the same command will store it first, so move away a segment that no vat can hold", err, spool.Dir())
 	}
 	return cutErr
 }

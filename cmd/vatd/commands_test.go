@@ -48,6 +48,7 @@ func TestCommandsAsAUserSeesThem(t *testing.T) {
 		{"put logs x $DIR/in", 1, `already on vat v`},
 		{"put logs ../x $DIR/in", 2, `will not do`},
 		{"put logs y $DIR/absent", 2, `no such file`},
+		{"put logs commands_test.go", 2, `nothing is piped in`},
 		{"get logs x", 0, `^hello\n$`},
 		{"get logs y", 1, `there is no "logs/y"`},
 		{"ls logs", 0, `logs +v +6 B .* 50.0 +x\n`},

@@ -37,7 +37,7 @@ with --dry-run.
 
 Where the package is installed, and the file is the service's, init also lets the
 service write to the vats, and has it start after their mounts.`,
-		Args: cobra.NoArgs,
+		Args: noArguments,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			cfg, err := o.file.load()
 			if err != nil {
@@ -67,7 +67,9 @@ func initVat(cmd *cobra.Command, cfg *config.Config, conf config.Vat, o initOpti
 		return fmt.Errorf("%s is in /etc/fstab but is not mounted; mount it first, or the vat would fill the disk beneath", point)
 	}
 	done := "left as it is"
-	if _, err := os.Stat(conf.Path); errors.Is(err, fs.ErrNotExist) && o.dryRun {
+	_, err := os.Stat(conf.Path)
+	absent := errors.Is(err, fs.ErrNotExist)
+	if absent && o.dryRun {
 		fmt.Fprintf(w, "vat %s: %s would be made\n", conf.Name, cli.Text(conf.Path))
 		return nil
 	} else if !o.dryRun {
@@ -78,7 +80,9 @@ func initVat(cmd *cobra.Command, cfg *config.Config, conf config.Vat, o initOpti
 		if err != nil {
 			return err
 		}
-		if done = "already marked"; marked {
+		if done = "already marked"; absent {
+			done = "made and marked"
+		} else if marked {
 			done = "marked"
 		}
 	}
@@ -88,6 +92,10 @@ func initVat(cmd *cobra.Command, cfg *config.Config, conf config.Vat, o initOpti
 	}
 	fmt.Fprintf(w, "vat %s: %s %s; %s of %s used; %s, %d of no class\n", conf.Name, cli.Text(conf.Path), done,
 		cli.Bytes(s.UsedBytes), cli.Bytes(s.CapacityBytes), view.Count(s.Files, "file"), s.UnmanagedFiles)
+	var root, here syscall.Stat_t
+	if conf.Capacity == 0 && syscall.Stat("/", &root) == nil && syscall.Stat(conf.Path, &here) == nil && root.Dev == here.Dev {
+		fmt.Fprintln(w, "! it is on the system's own file system, and will fill that; mount its disk first, or give it a capacity")
+	}
 	for _, problem := range doomed.Problems {
 		fmt.Fprintln(w, "!", cli.Text(problem))
 	}

@@ -42,6 +42,13 @@ func (f *configFile) load() (*config.Config, error) {
 	return cfg, cli.BadInput(err)
 }
 
+func noArguments(_ *cobra.Command, args []string) error {
+	if len(args) > 0 {
+		return fmt.Errorf("unknown command %q; a configuration is named with --config, and a running node is asked with vatctl", args[0])
+	}
+	return nil
+}
+
 // commands is filled by each command's file.
 var commands []func() *cobra.Command
 

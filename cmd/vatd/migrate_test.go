@@ -124,7 +124,7 @@ func TestDrainCommands(t *testing.T) {
 		{"drain a --wait", 3, "left 1 files (8.0 KiB): no other vat has room"},
 		{"status", 0, "draining"},
 		{"moves --cancel-all", 0, "cancelled"},
-		{"drain a --wait --delete", 0, "deleted 1 files"},
+		{"drain a --wait --delete", 0, "deleted 1 file "},
 		{"undrain a", 0, "not draining"},
 		{"ls", 0, "small"},
 	} {

@@ -35,7 +35,7 @@ worth least to make room, and refuses streams that would break a latency promise
 
 SIGHUP reloads the configuration; SIGINT and SIGTERM stop it cleanly. Under systemd
 it logs to the journal, and otherwise to standard error.`,
-		Args: cobra.NoArgs,
+		Args: noArguments,
 		RunE: func(cmd *cobra.Command, _ []string) error { return run(cmd, &file) },
 	}
 	file.addFlag(cmd)

@@ -86,6 +86,7 @@ func TestErrorsNameLineAndRemedy(t *testing.T) {
 		{`"4TiB"`, `500`, `:8: capacity: "500" is under 16 KiB; add a unit`},
 		{`"4TiB"`, `4TiB`, `:8: `},
 		{`"4TiB"`, `“4TiB”`, `:8: the line has a no-break space or curly quotes`},
+		{`1_048_576`, `0.05`, `:16: headroom: "0.05" is less than a block`},
 		{`0.8`, `1.5`, `:3: alpha: "1.5" will not do; use a number from 0 to 1`},
 		{`"/srv/disk2"`, `"/srv/disk1/sub"`, `:15: vats "disk1" and "disk2" overlap`},
 		{`"/srv/disk2"`, `"disk2"`, `:15: path "disk2" is not an absolute path`},

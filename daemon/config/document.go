@@ -72,6 +72,9 @@ func syntaxProblem(e *toml.DecodeError, line []byte) string {
 	if strings.Contains(message, "cannot decode") || strings.Contains(message, "cannot store") {
 		return `this value is of the wrong kind; write text as "text", a list as ["a", "b"], a curve or device as { key = value }, and a repeated section as [[name]]`
 	}
+	if strings.Contains(message, "already") {
+		return message + "; give it once, and write a section that repeats as [[vat]] or [[class]]"
+	}
 	return message + `; correct the TOML (sizes, durations and paths go in plain "quotes")`
 }
 

@@ -81,6 +81,9 @@ func parseCapacity(text string) (int64, error) {
 func parseHeadroom(text string) (Headroom, error) {
 	if !strings.Contains(text, "%") {
 		n, err := ParseSize(text)
+		if err == nil && n < 512 && strings.ContainsAny(text, "123456789") {
+			err = fmt.Errorf("%q is less than a block; write a share like \"5%%\", or a size like \"10GiB\"", text)
+		}
 		return Headroom{Bytes: n}, err
 	}
 	share, err := parsePercent(text)

@@ -194,7 +194,7 @@ func sharing(vats []vatReport) (out findings) {
 		}
 	}
 	if out == nil {
-		out.add(api.LevelOK, "sharing", "", "no two vats share a file system")
+		out.add(api.LevelOK, "sharing", "", "no two of the vats that could be opened share a file system")
 	}
 	return out
 }

@@ -124,8 +124,11 @@ func Command[In, Out any](s *Server, route string, call func(context.Context, In
 
 func jsonHandler[In, Out any](mayGet bool, call func(context.Context, In) (Out, error)) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
-		if r.Method != http.MethodPost && (r.Method != http.MethodGet || !mayGet) || r.URL.RawQuery != "" {
+		if r.Method != http.MethodPost && (r.Method != http.MethodGet || !mayGet) {
 			writeError(w, api.Errorf(api.CodeBadRequest, "%s takes POST, with its arguments as JSON in the body", r.URL.Path))
+			return
+		} else if r.URL.RawQuery != "" {
+			writeError(w, api.Errorf(api.CodeBadRequest, "%s takes no query; POST its arguments as JSON in the body", r.URL.Path))
 			return
 		}
 		var out Out

@@ -56,7 +56,7 @@ func vats(w io.Writer, s api.Status) error {
 	for _, v := range s.Vats {
 		name, fill, reads := v.Name, float64(v.UsedBytes)/float64(max(v.CapacityBytes, 1)), cli.Rate(v.ReadLoad)
 		if v.Node != s.Node {
-			name += "@" + v.Node
+			name += " (on " + v.Node + ")"
 		}
 		if v.ReadLimit > 0 {
 			reads += fmt.Sprintf(" (%.0f%%)", 100*v.ReadLoad/v.ReadLimit)
@@ -90,7 +90,7 @@ func notes(s api.Status) (lines []string) {
 	told := map[string]bool{}
 	for _, v := range s.Vats {
 		if v.State != api.StateOK {
-			lines = append(lines, fmt.Sprintf("vat %s is %s: %s", v.Name, v.State, v.Detail))
+			lines = append(lines, fmt.Sprintf("vat %s, %s: %s", v.Name, v.State, v.Detail))
 			told[v.Detail] = true
 		}
 	}

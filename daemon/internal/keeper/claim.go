@@ -20,6 +20,8 @@ type Claim struct {
 	Moving bool
 	// NoDelete keeps anything at all from being deleted for it.
 	NoDelete bool
+	// Unsized says that nobody knows how long the data is.
+	Unsized bool
 	// Elsewhere, if set, says whether another vat could take the write. If so, a
 	// slow disk is not waited for.
 	Elsewhere func() bool
@@ -123,6 +125,9 @@ func (c *Claim) try(bytes int64) (shortage, error) {
 	case c.blind && l.promised+bytes > s.Usable/2:
 		// Or a typo in a size, or a writer that asks and never writes, could empty the vat.
 		return need, c.refuse("will not delete for more than %s of reservations that are not yet written, and has %s", size(s.Usable/2), size(l.promised))
+	case c.Unsized && c.bytes+bytes > s.Usable/2:
+		// Or an endless pipe would empty the vat, and then fail.
+		return need, c.refuse("will not delete for more than %s of data whose length is unknown; store it from a file, or cut it with --segment-size", size(s.Usable/2))
 	case s.Waterline > c.Value && s.Waterline < 100 && need.bytes() > 0:
 		return need, c.tooCheap(s.Waterline)
 	case s.State != api.StateOK || need.bytes() > l.ladder.upTo(c.Value) || need.inodes > 1:

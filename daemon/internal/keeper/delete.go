@@ -11,6 +11,8 @@ import (
 	"strings"
 	"time"
 
+	"github.com/dustin/go-humanize/english"
+
 	"github.com/vatd-project/vatd/daemon/api"
 	"github.com/vatd-project/vatd/daemon/internal/event"
 	"github.com/vatd-project/vatd/store"
@@ -256,6 +258,13 @@ func (k *Keeper) summarize(final bool) {
 	}
 	u := d.untold
 	d.untold.files, d.untold.bytes, d.untold.expired, d.untold.highest, d.lastSummary = 0, 0, 0, 0, time.Now()
-	event.Deleted.Log(k.env.Log, fmt.Sprintf("vat %s: deleted %d files (%s): %d at max_age, the others worth up to %.3g", k.name, u.files, size(u.bytes), u.expired, u.highest),
+	message := fmt.Sprintf("vat %s: deleted %s (%s)", k.name, english.Plural(int(u.files), "file", ""), size(u.bytes))
+	if u.expired < u.files {
+		message += fmt.Sprintf(", for room up to a value of %.3g", u.highest)
+	}
+	if u.expired > 0 {
+		message += fmt.Sprintf(", %d at max_age", u.expired)
+	}
+	event.Deleted.Log(k.env.Log, message,
 		event.Vat(k.name), slog.Int64("files", u.files), slog.Int64("bytes", u.bytes), slog.Int64("expired_files", u.expired), slog.Float64("waterline", u.highest))
 }

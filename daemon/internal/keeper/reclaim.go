@@ -25,6 +25,9 @@ const maxListed = 200_000
 // beyond the headroom. With dryRun it only names the files.
 func (k *Keeper) Reclaim(ctx context.Context, extra int64, dryRun bool) (api.Reclaimed, error) {
 	var out api.Reclaimed
+	if s := k.Status(); !dryRun && s.CapacityBytes > 0 && extra > max(s.CapacityBytes-s.HeadroomBytes, 0) {
+		return out, api.Errorf(api.CodeRefused, "vat %s holds only %s, so it cannot free %s; nothing was deleted there", k.name, size(s.CapacityBytes-s.HeadroomBytes), size(extra))
+	}
 	collect := func(decisions []store.Decision) {
 		for _, d := range decisions {
 			if out.Files, out.Bytes = out.Files+1, out.Bytes+d.Bytes; len(out.Deleted) < maxListed {
@@ -37,7 +40,7 @@ func (k *Keeper) Reclaim(ctx context.Context, extra int64, dryRun bool) (api.Rec
 	}
 	short := func(need shortage) {
 		if out.ShortfallBytes = max(need.bytes(), 0); need.any() {
-			out.Problems = append(out.Problems, fmt.Sprintf("vat %s stays %s short: the rest is held, younger than min_age, open for writing or of no class", k.name, size(need.bytes())))
+			out.Problems = append(out.Problems, fmt.Sprintf("vat %s stays %s short: whatever is left is held, younger than min_age, open for writing or of no class", k.name, size(need.bytes())))
 		}
 	}
 	r := request{needs: whole, collect: collect, run: func(v *vat.Vat) (bool, error) {
