@@ -121,7 +121,7 @@ func TestDrainCommands(t *testing.T) {
 		{"drain a --dry-run", 3, "8.0 KiB will not fit elsewhere, and stays"},
 		{"drain a --dry-run --json", 3, `"no_room_bytes":8192`},
 		{"moves", 0, "no moves"},
-		{"drain a --wait", 3, "left 1 files (8.0 KiB): no other vat has room"},
+		{"drain a --wait", 3, "left 1 file (8.0 KiB): no other vat has room"},
 		{"status", 0, "draining"},
 		{"moves --cancel-all", 0, "cancelled"},
 		{"drain a --wait --delete", 0, "deleted 1 file "},
