@@ -239,6 +239,7 @@ func TestHoldOnADirectoryCoversVatsThatGetItLater(t *testing.T) {
 func TestNothingEmptiesAVatInVain(t *testing.T) {
 	b := startBench(t, oneVat)
 	b.fill("a/logs", 10)
+	b.settle()
 	if r, err := b.Reclaim(b.ctx, api.ReclaimRequest{Free: 10 << 30}); err != nil || r.Files != 0 || len(r.Problems) != 1 {
 		t.Errorf("asked for more than there is, reclaim gave %+v, %v", r, err)
 	}
