@@ -186,6 +186,19 @@ func TestPutDeletesExactlyItsOwnSize(t *testing.T) {
 	wantError(t, err, api.CodeNotFound, "is gone: deleted at")
 }
 
+func TestPutsLeaveAnotherWritersRoomReserved(t *testing.T) {
+	b := startBench(t, oneVat)
+	_, err := b.Place(b.ctx, api.PlaceRequest{Class: "logs", Size: 64 * kib})
+	must(t, err)
+	for i := range 8 { // each takes up a block, which is more than it writes
+		_, err := b.put("logs", fmt.Sprint(i), "x")
+		must(t, err)
+	}
+	if b.settle(); b.vat("a").ReservedBytes != 64*kib {
+		t.Errorf("%d bytes are reserved, want %d", b.vat("a").ReservedBytes, 64*kib)
+	}
+}
+
 func TestListPagesThroughEveryFileOnce(t *testing.T) {
 	b := startBench(t, threeVats)
 	for i := range 50 {

@@ -33,6 +33,7 @@ type Claim struct {
 	// Under the ledger's lock.
 	bytes, written int64
 	inode          uint64
+	indexed        int64 // what its file takes up, once the index has seen it
 	// landed: the writer is done. met: the index has seen the file. closed: the room is given back.
 	landed, met, closed bool
 	counted             bool // in ledger.writes

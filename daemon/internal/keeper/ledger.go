@@ -119,6 +119,7 @@ func (k *Keeper) meetClaims(seen []sighting) {
 	defer k.ledger.mu.Unlock()
 	for i := 0; i < len(seen) && len(k.ledger.aimed) > 0; i++ {
 		if c := k.ledger.aimed[seen[i].info.Inode]; c != nil {
+			c.indexed = seen[i].info.Bytes
 			k.meet(c)
 		}
 	}
@@ -141,7 +142,7 @@ func (l *ledger) forgetDirs() {
 func (l *ledger) settle(s settlement, ttl time.Duration) {
 	now := time.Now()
 	for _, c := range s.claims {
-		s.grow(c.class.Name, -c.written) // it was not what a promise waits for
+		s.grow(c.class.Name, -c.indexed) // it was not what a promise waits for
 		c.release()
 	}
 	for class, queue := range l.promises {

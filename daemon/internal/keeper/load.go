@@ -21,7 +21,7 @@ func (k *Keeper) classOfRead(path string) string {
 func (k *Keeper) meterGrowth(s settlement) {
 	claimed := map[string]int64{}
 	for _, c := range s.claims {
-		claimed[c.class.Name] += c.written + k.space.Block // the index counts whole blocks
+		claimed[c.class.Name] += c.indexed
 	}
 	for class, bytes := range s.grown {
 		if class != "" && bytes > claimed[class] {

@@ -168,7 +168,7 @@ func (k *Keeper) reportArrivals(s settlement) {
 	moved := map[string]int64{}
 	for _, c := range s.claims {
 		if c.Moving {
-			moved[c.class.Name] += c.written
+			moved[c.class.Name] += c.indexed
 		}
 	}
 	for class, bytes := range s.grown {
