@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"io"
 	"log/slog"
+	"math/rand/v2"
 	"net"
 	"net/http"
 	"os"
@@ -49,7 +50,11 @@ func startLimitsServer(t *testing.T) *limitsServer {
 		}
 		return api.Placement{}, ctx.Err()
 	})
-	s.Objects(func(_ context.Context, _ api.PutRequest, data io.Reader) (api.Stored, error) {
+	s.Objects(func(_ context.Context, req api.PutRequest, data io.Reader) (api.Stored, error) {
+		if req.Name == "too-long" {
+			_, _ = io.CopyN(io.Discard, data, 1<<20)
+			return api.Stored{}, api.Errorf(api.CodeRefused, "no room")
+		}
 		n, err := io.Copy(io.Discard, data)
 		l.ended <- err
 		return api.Stored{Bytes: n}, err
@@ -114,6 +119,23 @@ func TestOversizeRequestsAreRefusedUnread(t *testing.T) {
 	endless := fmt.Sprintf("POST /v1/place HTTP/1.1\r\nHost: vatd\r\nTransfer-Encoding: chunked\r\n\r\n%x\r\n%s", 1<<30, strings.Repeat(" ", maxBody+8192))
 	l.wantAnswer(l.send(endless), http.StatusBadRequest, "over the limit of 1048576 bytes")
 	l.wantAnswer(l.send("GET /v1/objects/c/"+strings.Repeat("x", 2*maxHeader)), http.StatusRequestHeaderFieldsTooLarge, "")
+}
+
+func TestARefusalReachesACallerThatIsStillSending(t *testing.T) {
+	l := startLimitsServer(t)
+	// This caller looks for an answer only once it has sent everything.
+	conn := l.send("")
+	if _, err := io.WriteString(conn, limitsHead("PUT /v1/objects/c/too-long", 4<<20)+strings.Repeat("x", 4<<20)); err != nil {
+		t.Fatal(err)
+	}
+	l.wantAnswer(conn, http.StatusInsufficientStorage, "no room")
+	c := client.New(l.socket)
+	defer c.Close()
+	for range 50 {
+		if _, err := c.Put(t.Context(), api.PutRequest{Class: "c", Name: "too-long"}, rand.NewChaCha8([32]byte{})); !errors.Is(err, &api.Error{Code: api.CodeRefused}) {
+			t.Fatalf("an endless put ended with %v", err)
+		}
+	}
 }
 
 func TestSlowCallersAreCutOff(t *testing.T) {

@@ -43,11 +43,21 @@ func (s *Server) Objects(
 			err = api.Errorf(api.CodeBadRequest, "an object takes PUT, GET or HEAD")
 		}
 		if err != nil {
-			// Closing saves net/http from first reading a body that nobody wants.
-			w.Header().Set("Connection", "close")
-			writeError(w, err)
+			refuseUpload(w, r, err)
 		}
 	})
+}
+
+// refuseUpload answers at once, without waiting for the rest of the data, and
+// then gives the caller time to hang up. One that is hung up on while it is still
+// sending may see only a broken pipe.
+func refuseUpload(w http.ResponseWriter, r *http.Request, err error) {
+	control := http.NewResponseController(w)
+	_ = control.EnableFullDuplex() // HTTP/1 always can
+	w.Header().Set("Connection", "close")
+	if writeError(w, err); control.Flush() == nil && control.SetReadDeadline(time.Now().Add(requestWait/2)) == nil {
+		_, _ = io.Copy(io.Discard, r.Body) // however it ends, the connection is closed next
+	}
 }
 
 func parseObjectRequest(r *http.Request) (req api.PutRequest, err error) {

@@ -84,8 +84,7 @@ func Upload[Out any](s *Server, route string, take func(r *http.Request, body io
 	s.Handle(route, func(w http.ResponseWriter, r *http.Request) {
 		out, err := take(r, patientReader{r.Body, http.NewResponseController(w)})
 		if err != nil {
-			w.Header().Set("Connection", "close") // or net/http would first read the rest
-			writeError(w, err)
+			refuseUpload(w, r, err)
 			return
 		}
 		writeJSON(w, http.StatusCreated, out)

@@ -3,13 +3,16 @@
 package server
 
 import (
+	"bytes"
 	"context"
 	"encoding/json"
 	"errors"
+	"fmt"
 	"io"
 	"log/slog"
 	"net"
 	"net/http"
+	"strconv"
 	"strings"
 	"sync"
 	"time"
@@ -175,12 +178,18 @@ func readJSON[In any](w http.ResponseWriter, r *http.Request) (in In, err error)
 
 var jsonType = []string{"application/json"}
 
+// writeJSON states the length, so that the answer is whole even while the handler goes on.
 func writeJSON[T any](w http.ResponseWriter, status int, body T) {
-	w.Header()["Content-Type"] = jsonType
-	w.WriteHeader(status)
-	enc := json.NewEncoder(w)
+	var text bytes.Buffer
+	enc := json.NewEncoder(&text)
 	enc.SetEscapeHTML(false)
-	_ = enc.Encode(body) // the caller has gone
+	if err := enc.Encode(body); err != nil {
+		writeError(w, fmt.Errorf("encode the answer: %w", err))
+		return
+	}
+	w.Header()["Content-Type"], w.Header()["Content-Length"] = jsonType, []string{strconv.Itoa(text.Len())}
+	w.WriteHeader(status)
+	_, _ = w.Write(text.Bytes()) // the caller has gone
 }
 
 var statusOf = map[api.Code]int{
