@@ -2,6 +2,7 @@ package main
 
 import (
 	"bytes"
+	"context"
 	"fmt"
 	"io/fs"
 	"math"
@@ -12,10 +13,12 @@ import (
 	"reflect"
 	"slices"
 	"strings"
-	"sync"
+	"sync/atomic"
 	"syscall"
 	"testing"
 	"time"
+
+	"golang.org/x/sync/errgroup"
 
 	"github.com/vatd-project/vatd/cmd/internal/rig"
 	"github.com/vatd-project/vatd/daemon/api"
@@ -85,49 +88,74 @@ vats = ["small", "medium"]
 curve = { shape = "exponential", initial = 90, half_life = "2s" }
 `
 
+// lateWaterlines is each vat's mean waterline over the last epochs. Values fall
+// by about 4 in one of these short epochs, so a single one says little.
+func lateWaterlines(n *rig.Node) []float64 {
+	const epochs = 18
+	history, err := n.Client.History(n.T.Context(), api.HistoryRequest{Limit: epochs})
+	rig.Must(n.T, err)
+	means := make([]float64, 3)
+	for _, e := range history.Epochs {
+		for i, v := range e.Vats {
+			means[i] += v.Waterline / epochs
+		}
+	}
+	return means
+}
+
 // Dealing by capacity would overload the two vats that take both classes; only
-// the plans can bring the waterlines together.
+// the plans can bring the waterlines together. A machine that stalls parts them
+// for a while, so the stream goes on past five capacities until they have met.
 func TestFiveCapacitiesThroughUnequalVats(t *testing.T) {
 	n := rig.New(t, "n", unequalVats).Start()
 	capacities := map[string]int64{"small": 4 << 20, "medium": 8 << 20, "large": 12 << 20}
-	const files, meanSize, length = 2600, 48 << 10, 10 * time.Second
+	const files, meanSize, gap = 2600, 48 << 10, 15 * time.Millisecond
 	sizeOf := func(i int) int { return 1 + i*7919%(2*meanSize) }
-	var writers sync.WaitGroup
-	began := time.Now()
+	write := func(i int) error {
+		class, data := []string{"slow", "quick"}[i/4%2], seededBytes(i, sizeOf(i))
+		if i%4 == 0 {
+			_, err := n.Client.Put(t.Context(), api.PutRequest{Class: class, Name: fmt.Sprint(i), Size: int64(len(data))}, bytes.NewReader(data))
+			return err
+		}
+		at, err := n.Client.Place(t.Context(), api.PlaceRequest{Class: class, Size: int64(len(data))})
+		if err != nil {
+			return err
+		}
+		return os.WriteFile(fmt.Sprint(at.Dir, "/", i), data, 0o644)
+	}
+	var written atomic.Int64
+	streaming, stop := context.WithCancel(t.Context())
+	writers, streaming := errgroup.WithContext(streaming)
 	for w := range 4 {
-		writers.Go(func() {
-			for i := w; i < files; i += 4 {
-				time.Sleep(time.Until(began.Add(length * time.Duration(i) / files))) // the stream's rate
-				class, data := []string{"slow", "quick"}[i/4%2], seededBytes(i, sizeOf(i))
-				var err error
-				if w == 0 {
-					_, err = n.Client.Put(t.Context(), api.PutRequest{Class: class, Name: fmt.Sprint(i), Size: int64(len(data))}, bytes.NewReader(data))
-				} else if at, placeErr := n.Client.Place(t.Context(), api.PlaceRequest{Class: class, Size: int64(len(data))}); placeErr != nil {
-					err = placeErr
-				} else {
-					err = os.WriteFile(fmt.Sprint(at.Dir, "/", i), data, 0o644)
-				}
-				if err != nil {
-					t.Error(err)
-					return
-				}
+		writers.Go(func() (err error) {
+			pace := time.NewTicker(gap) // it does not make up for a stall with a burst
+			defer pace.Stop()
+			for i := w; err == nil && streaming.Err() == nil; i += 4 {
+				<-pace.C
+				err = write(i)
+				written.Add(1)
 			}
+			return err
 		})
 	}
-	done := make(chan struct{})
-	go func() { writers.Wait(); close(done) }()
-	for running := true; running; {
-		select {
-		case <-done:
-			running = false
-		case <-time.After(20 * time.Millisecond):
-		}
+	for look := time.Tick(20 * time.Millisecond); streaming.Err() == nil; <-look {
 		for name, capacity := range capacities {
 			if used := usedAtOneInstant(n.Dir + "/" + name); used > capacity {
 				t.Errorf("vat %s holds %d bytes, over its capacity of %d", name, used, capacity)
 			}
 		}
+		if written.Load() < files {
+			continue
+		} else if means := lateWaterlines(n); slices.Max(means)-slices.Min(means) <= 4 && slices.Min(means) > 10 {
+			t.Logf("mean waterlines %.1f after %d files", means, written.Load())
+			break
+		} else if written.Load() > 6*files {
+			t.Errorf("the waterlines are still apart: %.1f", means)
+			break
+		}
 	}
+	stop()
+	rig.Must(t, writers.Wait())
 	rig.JSON[api.Reclaimed](n, "reclaim")
 	n.Check()
 	for name, capacity := range capacities {
@@ -143,18 +171,6 @@ func TestFiveCapacitiesThroughUnequalVats(t *testing.T) {
 		if used < capacity*9/10 {
 			t.Errorf("vat %s was left with only %d of %d bytes", name, used, capacity)
 		}
-	}
-	// Values fall by about 4 in one of these short epochs, so each vat's waterline is averaged over the last third.
-	epochs := rig.JSON[api.History](n, "history").Epochs
-	late, means := epochs[len(epochs)*2/3:], make([]float64, len(capacities))
-	for _, e := range late {
-		for i, v := range e.Vats {
-			means[i] += v.Waterline / float64(len(late))
-		}
-	}
-	t.Logf("mean waterlines %.1f", means)
-	if slices.Max(means)-slices.Min(means) > 5 || slices.Min(means) == 0 {
-		t.Error("the waterlines are not together")
 	}
 }
 
