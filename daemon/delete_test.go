@@ -102,6 +102,34 @@ func TestMaxAgeDeletesWithRoomToSpare(t *testing.T) {
 	}
 }
 
+// The backlog is more than a batch, so it is taken by directory.
+func TestMassExpirySparesWhatMustStay(t *testing.T) {
+	const expired = 9000
+	b := startBench(t, "confirm_above = \"100%\"\n"+oneVat)
+	kept := []string{"gold/old", "logs/0/open", "logs/held/old", "other/old"}
+	for _, path := range kept {
+		b.write("a/"+path, 0, 9*day)
+	}
+	b.write("a/logs/3/fresh", 0, day)
+	for i := range expired {
+		b.write(fmt.Sprintf("a/logs/%d/%d", i%7, i), 0, 3*day+time.Duration(i)*time.Minute)
+	}
+	_, err := b.Hold(b.ctx, api.HoldRequest{Path: "logs/held"})
+	must(t, err)
+	open, err := os.OpenFile(b.path("a/logs/0/open"), os.O_WRONLY, 0)
+	must(t, err)
+	defer open.Close()
+	b.settle()
+
+	must(t, b.reload(oneVat, oneVat+`max_age = "2d"`))
+	eventually(t, "the files have expired", func() bool { return b.vat("a").DeletedFiles >= expired })
+	b.reclaim()
+	b.wantFiles("a", append(kept, "logs/3/fresh")...)
+	if b.exists("a/logs/1") {
+		t.Error("an emptied directory is left")
+	}
+}
+
 func TestPinsFollowRenamesAndOutliveTheIndex(t *testing.T) {
 	b := startBench(t, oneVat)
 	b.fill("a/logs/day", 4)

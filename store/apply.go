@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"cmp"
 	"slices"
-	"strings"
 
 	bolt "go.etcd.io/bbolt"
 
@@ -36,12 +35,21 @@ type Update struct {
 // Apply makes an update durable. Of two changes to one path the later wins.
 // An update that changes nothing writes nothing.
 func (ix *Index) Apply(u Update) error {
-	keys, changes := sortChanges(u.Changes)
+	sorted := sortPaths(len(u.Changes), func(i int) string { return u.Changes[i].Path })
+	return ix.commit(u, func(e *editor) (bool, error) { return e.change(sorted) })
+}
+
+// commit makes one edit, and adds u's log. A second edit would need a transaction
+// of its own: bbolt's cursors lose their way among pages that the first has emptied.
+func (ix *Index) commit(u Update, edit func(*editor) (changed bool, err error)) error {
 	var next *Totals
 	err := ix.store.transact(ix.generation, true, func(tx *bolt.Tx) error {
 		e := newEditor(ix.bucket(tx), ix.Totals(), u)
-		changed, err := e.apply(keys, changes)
-		if next = e.totals; err != nil {
+		changed, err := edit(e)
+		if next = e.totals; err == nil && changed {
+			err = e.storeTotals()
+		}
+		if err != nil {
 			return err
 		}
 		if u.Log != nil {
@@ -60,54 +68,51 @@ func (ix *Index) Apply(u Update) error {
 	return err
 }
 
-// sortChanges returns the changes in key order, one for each path.
-func sortChanges(all []Change) (keys [][]byte, changes []*Change) {
-	type keyed struct {
-		key   []byte
-		index int
+// sortedPaths is the keys of some paths in order, and where each was in its list.
+type sortedPaths struct {
+	keys   [][]byte
+	index  []int
+	length int // of all the paths
+}
+
+// sortPaths keeps only the last of equal paths.
+func sortPaths(n int, path func(i int) string) (s sortedPaths) {
+	starts, order := make([]int, n+1), make([]int, n)
+	for i := range n {
+		s.length += len(path(i))
 	}
-	size := 0
-	for i := range all {
-		size += len(all[i].Path) + 1
+	text := make([]byte, 0, s.length+n)
+	for i := range n {
+		text = appendPathKey(text, path(i))
+		starts[i+1], order[i] = len(text), i
 	}
-	arena, sorted := make([]byte, 0, size), make([]keyed, len(all))
-	for i := range all {
-		start := len(arena)
-		arena = appendPathKey(arena, all[i].Path)
-		sorted[i] = keyed{arena[start:], i}
-	}
-	slices.SortFunc(sorted, func(a, b keyed) int { return cmp.Or(bytes.Compare(a.key, b.key), b.index-a.index) })
-	keys, changes = make([][]byte, 0, len(all)), make([]*Change, 0, len(all))
-	for i, k := range sorted {
-		if i == 0 || !bytes.Equal(k.key, sorted[i-1].key) {
-			keys, changes = append(keys, k.key), append(changes, &all[k.index])
+	key := func(i int) []byte { return text[starts[i]:starts[i+1]] }
+	// This sort is also much the quicker on what a scan brings, which is nearly in order.
+	slices.SortStableFunc(order, func(a, b int) int { return bytes.Compare(key(a), key(b)) })
+	s.keys, s.index = make([][]byte, 0, n), order[:0]
+	for at, i := range order {
+		if at == n-1 || !bytes.Equal(key(i), key(order[at+1])) {
+			s.keys, s.index = append(s.keys, key(i)), append(s.index, i)
 		}
 	}
-	return keys, changes
+	return s
 }
 
 // editor carries one update through a vat's buckets.
 type editor struct {
 	vat     *bolt.Bucket
 	update  Update
+	before  *Totals
 	totals  *Totals // a copy; a group's spans are copied when it is first touched
 	groups  map[Label]uint32
-	touched map[uint32]bool
+	touched []bool
 	run     uint32
-	order   []orderEdit
-	scratch []byte
+	order   orderEdits
 	err     error
 }
 
-type orderEdit struct {
-	group, run uint32
-	written    int64
-	path       string
-	value      []byte // nil removes the key
-}
-
 func newEditor(vat *bolt.Bucket, totals *Totals, u Update) *editor {
-	e := &editor{vat: vat, update: u, groups: map[Label]uint32{}, touched: map[uint32]bool{},
+	e := &editor{vat: vat, update: u, before: totals, groups: map[Label]uint32{}, touched: make([]bool, len(totals.Groups)),
 		totals: &Totals{Groups: slices.Clone(totals.Groups), Repeated: totals.Repeated}}
 	for i, g := range totals.Groups {
 		e.groups[g.Label] = uint32(i)
@@ -115,34 +120,68 @@ func newEditor(vat *bolt.Bucket, totals *Totals, u Update) *editor {
 	return e
 }
 
-func (e *editor) apply(keys [][]byte, changes []*Change) (changed bool, err error) {
-	if len(changes) >= ownRun {
+func (e *editor) storeTotals() error {
+	for id, touched := range e.touched {
+		if g := &e.totals.Groups[id]; touched {
+			g.compact(e.update.Now)
+			e.fail(e.vat.Bucket(groupsBucket).Put(sequenceKey(uint64(id)), g.encode()))
+		}
+	}
+	if e.before.Repeated != e.totals.Repeated {
+		e.fail(e.vat.Put(repeatedKey, packed.Seal(appendInts(nil, e.totals.Repeated))))
+	}
+	return e.err
+}
+
+func (e *editor) change(sorted sortedPaths) (changed bool, err error) {
+	if e.deservesRun(sorted) {
 		run, err := e.vat.NextSequence()
 		if err != nil {
 			return false, err
 		}
 		e.run = uint32(run)
 	}
-	repeated := e.totals.Repeated
-	changed, err = packed.Update(e.vat.Bucket(filesBucket), keys, func(i int, old []byte) []byte {
-		if e.order == nil && (old == nil) != changes[i].Gone {
-			e.order = make([]orderEdit, 0, len(changes)-i)
+	ghosts := newGhosts(e.vat, e.totals)
+	changed, err = packed.Update(e.vat.Bucket(filesBucket), sorted.keys, func(i int, value []byte) []byte {
+		c := &e.update.Changes[sorted.index[i]]
+		if len(e.order.edits) == 0 && (value == nil) != c.Gone { // the rest are likely to be news too
+			e.order.reserve(len(sorted.keys)-i, sorted.length)
 		}
-		return e.edit(changes[i], old)
+		if value != nil {
+			if old := e.decode(sorted.keys[i], value); e.err == nil && !ghosts.is(sorted.keys[i], old) {
+				return e.replace(c, old, value)
+			}
+		}
+		if c.Gone {
+			return nil
+		}
+		return e.insert(e.entryOf(c), c.Path)
 	})
-	if err = cmp.Or(err, e.err); err != nil || !changed {
+	if err = cmp.Or(err, e.err, ghosts.err()); err != nil {
 		return false, err
 	}
-	for id := range e.touched {
-		g := &e.totals.Groups[id]
-		g.compact(e.update.Now)
-		e.fail(e.vat.Bucket(groupsBucket).Put(sequenceKey(uint64(id)), g.encode()))
+	// A file that has come back may have the very entry that its ghost had.
+	changed = changed || len(e.order.edits) > 0
+	return changed, e.order.write(e.vat.Bucket(orderBucket))
+}
+
+// deservesRun judges by a sample whether the changes add many files to a label. A
+// timed scan brings as many changes, but few that are news, and would add runs without end.
+func (e *editor) deservesRun(sorted sortedPaths) bool {
+	const samples = 32
+	if len(sorted.keys) < ownRun {
+		return false
 	}
-	if repeated != e.totals.Repeated {
-		e.fail(e.vat.Put(repeatedKey, packed.Seal(appendInts(nil, e.totals.Repeated))))
+	files, news := packed.NewCursor(e.vat.Bucket(filesBucket)), 0
+	for n := range samples {
+		i := (2*n + 1) * len(sorted.keys) / (2 * samples)
+		key, c := sorted.keys[i], &e.update.Changes[sorted.index[i]]
+		group, known := e.groups[c.Label]
+		if !c.Gone && (!known || !files.Seek(key) || !bytes.Equal(files.Key(), key) || e.decode(key, files.Value()).group != group) {
+			news++
+		}
 	}
-	e.fail(e.writeOrder())
-	return true, e.err
+	return news >= samples/4
 }
 
 func (e *editor) fail(err error) {
@@ -151,50 +190,53 @@ func (e *editor) fail(err error) {
 	}
 }
 
-// edit returns the value to store for a change, and notes what follows from it.
-func (e *editor) edit(c *Change, oldValue []byte) []byte {
+func (e *editor) decode(key, value []byte) entry {
+	old, err := decodeEntry(value)
+	if err != nil || int(old.group) >= len(e.totals.Groups) {
+		e.fail(damaged("the entry of %q cannot be read", pathOfKey(key)))
+	}
+	return old
+}
+
+func (e *editor) entryOf(c *Change) entry {
+	return entry{e.groupOf(c.Label), e.run, c.Written, c.Modified, c.Size, c.Bytes, c.Inode, c.Links}
+}
+
+// replace returns the value to store for a change to an indexed file.
+func (e *editor) replace(c *Change, old entry, oldValue []byte) []byte {
 	var next entry
 	if !c.Gone {
-		next = entry{e.groupOf(c.Label), e.run, c.Written, c.Modified, c.Size, c.Bytes, c.Inode, c.Links}
-	}
-	if oldValue != nil {
-		old, err := decodeEntry(oldValue)
-		if err != nil || int(old.group) >= len(e.totals.Groups) {
-			e.fail(damaged("the entry of %q cannot be read", c.Path))
-			return nil
-		}
-		if !c.Gone && !e.update.Redate && old.inode == next.inode && old.modified == next.modified {
+		if next = e.entryOf(c); !e.update.Redate && old.inode == next.inode && old.modified == next.modified {
 			next.written = old.written
 		}
-		if !c.Gone && old.group == next.group && old.written == next.written {
-			if next.run = old.run; next == old {
-				return oldValue
-			}
-		} else {
-			e.order = append(e.order, orderEdit{old.group, old.run, old.written, c.Path, nil})
-		}
-		e.fail(e.touch(old.group).remove(old.written, old.bytes))
-		e.link(old, -1)
 	}
-	if c.Gone {
+	if c.Gone || old.group != next.group || old.written != next.written {
+		e.order.remove(old, c.Path)
+	} else if next.run = old.run; next == old {
+		return oldValue
+	}
+	if e.uncount(old); c.Gone {
 		return nil
 	}
+	return e.insert(next, c.Path)
+}
+
+func (e *editor) insert(next entry, path string) (value []byte) {
 	e.touch(next.group).add(next.written, next.bytes, e.update.Now)
 	e.link(next, 1)
-	if cap(e.scratch)-len(e.scratch) < 128 {
-		e.scratch = make([]byte, 0, 8<<10)
-	}
-	start := len(e.scratch)
-	e.scratch = next.append(e.scratch)
-	e.order = append(e.order, orderEdit{next.group, next.run, next.written, c.Path, e.scratch[start:]})
-	return e.scratch[start:]
+	return e.order.put(next, path)
+}
+
+func (e *editor) uncount(old entry) {
+	e.fail(e.touch(old.group).remove(old.written, old.bytes))
+	e.link(old, -1)
 }
 
 func (e *editor) groupOf(label Label) uint32 {
 	id, known := e.groups[label]
 	if !known {
 		id = uint32(len(e.totals.Groups))
-		e.groups[label], e.totals.Groups = id, append(e.totals.Groups, Group{Label: label})
+		e.groups[label], e.totals.Groups, e.touched = id, append(e.totals.Groups, Group{Label: label}), append(e.touched, false)
 	}
 	return id
 }
@@ -205,32 +247,4 @@ func (e *editor) touch(id uint32) *Group {
 		e.touched[id], g.Spans = true, slices.Clone(g.Spans)
 	}
 	return g
-}
-
-func (e *editor) writeOrder() error {
-	size := 0
-	sorted := make([]*orderEdit, len(e.order))
-	for i := range e.order {
-		sorted[i] = &e.order[i]
-		size += orderPrefixLen + len(e.order[i].path)
-	}
-	slices.SortFunc(sorted, func(a, b *orderEdit) int {
-		switch {
-		case a.group != b.group:
-			return cmp.Compare(a.group, b.group)
-		case a.run != b.run:
-			return cmp.Compare(a.run, b.run)
-		case a.written != b.written:
-			return cmp.Compare(a.written, b.written)
-		}
-		return strings.Compare(a.path, b.path)
-	})
-	arena, keys := make([]byte, 0, size), make([][]byte, len(sorted))
-	for i, o := range sorted {
-		start := len(arena)
-		arena = appendOrderKey(arena, o.group, o.run, o.written, o.path)
-		keys[i] = arena[start:]
-	}
-	_, err := packed.Update(e.vat.Bucket(orderBucket), keys, func(i int, _ []byte) []byte { return sorted[i].value })
-	return err
 }

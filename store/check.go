@@ -65,9 +65,12 @@ func checkIndex(b *bolt.Bucket, report func(string)) error {
 	}
 	// The two lists hold the same entries if the sums of their hashes agree.
 	seed, sum := maphash.MakeSeed(), uint64(0)
-	links := map[uint64]linkSet{}
+	links, ghosts := map[uint64]linkSet{}, newGhosts(b, totals)
 	err = walk(b.Bucket(filesBucket), report, func(key, value []byte) error {
 		e, err := decodeEntry(value)
+		if err == nil && ghosts.is(key, e) { // if it should not be one, the totals are off
+			return ghosts.err()
+		}
 		path := pathOfKey(key)
 		if err != nil || int(e.group) >= len(totals.Groups) || totals.Groups[e.group].remove(e.written, e.bytes) != nil {
 			report(fmt.Sprintf("%q is not in the totals", path))

@@ -2,7 +2,6 @@ package store
 
 import (
 	"bytes"
-	"encoding/binary"
 	"errors"
 	"math"
 	"slices"
@@ -104,28 +103,45 @@ func readTotals(b *bolt.Bucket) (*Totals, error) {
 // Totals returns the running counts, from memory.
 func (ix *Index) Totals() *Totals { return ix.totals.Load() }
 
-// file decodes an entry. Its group may be newer than the totals in memory.
-func (ix *Index) file(b *bolt.Bucket, path string, value []byte) (File, error) {
-	e, err := decodeEntry(value)
+// file describes an entry. Its group may be newer than the totals in memory.
+func (ix *Index) file(b *bolt.Bucket, path string, e entry) (File, error) {
 	f := File{Path: path, Written: e.written, Modified: e.modified, Size: e.size, Bytes: e.bytes, Inode: e.inode, Links: e.links}
 	if groups := ix.Totals().Groups; int(e.group) < len(groups) {
 		f.Label = groups[e.group].Label
-	} else if err == nil {
-		var g Group
-		g, err = decodeGroup(b.Bucket(groupsBucket).Get(sequenceKey(uint64(e.group))))
-		f.Label = g.Label
+		return f, nil
 	}
+	g, err := decodeGroup(b.Bucket(groupsBucket).Get(sequenceKey(uint64(e.group))))
+	f.Label = g.Label
 	return f, err
 }
 
+// byPath visits the files whose keys have a prefix, from a key on, while visit returns true.
+func (ix *Index) byPath(prefix, from []byte, visit func(b *bolt.Bucket, key []byte, e entry) (bool, error)) error {
+	return ix.view(func(b *bolt.Bucket) error {
+		c, ghosts := packed.NewCursor(b.Bucket(filesBucket)), newGhosts(b, ix.Totals())
+		for ok := c.Seek(from); ok && bytes.HasPrefix(c.Key(), prefix); ok = c.Next() {
+			e, err := decodeEntry(c.Value())
+			if err == nil && !ghosts.is(c.Key(), e) {
+				ok, err = visit(b, c.Key(), e)
+			}
+			if err != nil || !ok {
+				return err
+			}
+		}
+		return errors.Join(c.Err(), ghosts.err())
+	})
+}
+
+func keyAfter(path string) []byte { return append(appendPathKey(nil, path), 0) }
+
 // Get looks up one path.
 func (ix *Index) Get(path string) (f File, found bool, err error) {
-	err = ix.view(func(b *bolt.Bucket) (err error) {
-		c, key := packed.NewCursor(b.Bucket(filesBucket)), appendPathKey(nil, path)
-		if found = c.Seek(key) && bytes.Equal(c.Key(), key); found {
-			f, err = ix.file(b, path, c.Value())
+	wanted := appendPathKey(nil, path)
+	err = ix.byPath(wanted, wanted, func(b *bolt.Bucket, key []byte, e entry) (_ bool, err error) {
+		if found = len(key) == len(wanted); found {
+			f, err = ix.file(b, path, e)
 		}
-		return errors.Join(err, c.Err())
+		return false, err
 	})
 	return f, found, err
 }
@@ -133,23 +149,53 @@ func (ix *Index) Get(path string) (f File, found bool, err error) {
 // List returns up to limit files that keep accepts, by directory and then by
 // name, starting after the given path, or at the start for "".
 func (ix *Index) List(after string, limit int, keep func(File) bool) (files []File, err error) {
-	err = ix.view(func(b *bolt.Bucket) error {
-		c := packed.NewCursor(b.Bucket(filesBucket))
-		for ok := c.Seek(append(appendPathKey(nil, after), 0)); ok && len(files) < limit; ok = c.Next() {
-			f, err := ix.file(b, pathOfKey(c.Key()), c.Value())
-			if err != nil {
-				return err
-			} else if keep(f) {
-				files = append(files, f)
-			}
+	err = ix.byPath(nil, keyAfter(after), func(b *bolt.Bucket, key []byte, e entry) (bool, error) {
+		f, err := ix.file(b, pathOfKey(key), e)
+		if err == nil && len(files) < limit && keep(f) {
+			files = append(files, f)
 		}
-		return c.Err()
+		return len(files) < limit, err
 	})
 	return files, err
 }
 
+// Before looks at up to limit files in List's order, and returns those written no
+// later than their label's cutoff. next is where to go on, or "" at the end.
+func (ix *Index) Before(cutoffs map[Label]int64, after string, limit int) (files []File, next string, err error) {
+	groups := ix.Totals().Groups
+	byGroup := make([]int64, len(groups))
+	for i, g := range groups {
+		if cutoff, found := cutoffs[g.Label]; found {
+			byGroup[i] = cutoff
+		} else {
+			byGroup[i] = math.MinInt64
+		}
+	}
+	err = ix.byPath(nil, keyAfter(after), func(b *bolt.Bucket, key []byte, e entry) (_ bool, err error) {
+		if int(e.group) < len(byGroup) && e.written <= byGroup[e.group] {
+			files = append(files, File{})
+			files[len(files)-1], err = ix.file(b, pathOfKey(key), e)
+		}
+		if limit--; limit <= 0 {
+			next = pathOfKey(key)
+		}
+		return limit > 0, err
+	})
+	return files, next, err
+}
+
+// Holds reports whether any file lies directly in dir.
+func (ix *Index) Holds(dir string) (found bool, err error) {
+	prefix := []byte(dir + "\x00")
+	err = ix.byPath(prefix, prefix, func(*bolt.Bucket, []byte, entry) (bool, error) {
+		found = true
+		return false, nil
+	})
+	return found, err
+}
+
 // Names returns up to limit names of files directly in dir that sort after the
-// given name. The vat's root is "".
+// given name. The vat's root is "". Some may be of files that have been deleted.
 func (ix *Index) Names(dir, after string, limit int) (names []string, err error) {
 	prefix := []byte(dir + "\x00")
 	err = ix.view(func(b *bolt.Bucket) error {
@@ -162,7 +208,7 @@ func (ix *Index) Names(dir, after string, limit int) (names []string, err error)
 	return names, err
 }
 
-// Dirs returns the directories below dir that directly hold a file.
+// Dirs returns the directories below dir for which Names has any.
 func (ix *Index) Dirs(dir string) (dirs []string, err error) {
 	prefix, from := []byte(dir+"/"), []byte(dir+"/")
 	if dir == "" {
@@ -180,57 +226,3 @@ func (ix *Index) Dirs(dir string) (dirs []string, err error) {
 	return dirs, err
 }
 
-// Oldest returns up to limit files with a label, by time and then by path,
-// starting after the given file, or at the oldest for nil.
-func (ix *Index) Oldest(label Label, after *File, limit int) (files []File, err error) {
-	groups := ix.Totals().Groups
-	group := slices.IndexFunc(groups, func(g Group) bool { return g.Label == label })
-	if group < 0 || groups[group].Files == 0 {
-		return nil, nil
-	}
-	written, path := int64(math.MinInt64), ""
-	if after != nil {
-		written, path = after.Written, after.Path+"\x00"
-	}
-	err = ix.view(func(b *bolt.Bucket) error {
-		runs, err := openRuns(b.Bucket(orderBucket), uint32(group), written, path)
-		for err == nil && len(runs) > 0 && len(files) < limit {
-			c := runs[0]
-			var f File
-			f, err = ix.file(b, string(c.Key()[orderPrefixLen:]), c.Value())
-			files = append(files, f)
-			prefix := [runPrefixLen]byte(c.Key())
-			if c.Next() && [runPrefixLen]byte(c.Key()) == prefix {
-				at, _ := slices.BinarySearchFunc(runs[1:], c, compareRuns)
-				copy(runs, runs[1:at+1])
-				runs[at] = c
-			} else {
-				runs, err = runs[1:], errors.Join(err, c.Err())
-			}
-		}
-		return err
-	})
-	return files, err
-}
-
-// openRuns returns a cursor for each of a group's runs that has a file at or
-// after (written, path), the earliest first.
-func openRuns(order *bolt.Bucket, group uint32, written int64, path string) (runs []*packed.Cursor, err error) {
-	for run := uint32(0); ; {
-		c := packed.NewCursor(order)
-		if !c.Seek(appendOrderKey(nil, group, run, written, path)) || binary.BigEndian.Uint32(c.Key()) != group {
-			slices.SortFunc(runs, compareRuns)
-			return runs, c.Err()
-		}
-		if found := binary.BigEndian.Uint32(c.Key()[4:]); found == run {
-			runs = append(runs, c)
-			run++
-		} else {
-			run = found
-		}
-	}
-}
-
-func compareRuns(a, b *packed.Cursor) int {
-	return bytes.Compare(a.Key()[runPrefixLen:], b.Key()[runPrefixLen:])
-}

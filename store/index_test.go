@@ -4,11 +4,15 @@ import (
 	"cmp"
 	"fmt"
 	"maps"
+	"math"
 	"math/rand/v2"
+	"os"
 	"slices"
 	"strings"
 	"testing"
 	"time"
+
+	bolt "go.etcd.io/bbolt"
 )
 
 func must(t testing.TB, err error) {
@@ -39,8 +43,22 @@ func TestIndexAgreesWithAMap(t *testing.T) {
 	rng, model := rand.New(rand.NewPCG(3, 0)), map[string]File{}
 	labels := []Label{{}, {Class: "a"}, {Class: "a", Held: true}, {Class: "b"}}
 	now := time.Now().UnixNano()
-	for round := range 30 {
-		u := Update{Now: now, Redate: true}
+	for round := range 40 {
+		u, d := Update{Now: now, Redate: true}, Deletion{Now: now}
+		oldest, err := ix.Oldest(labels[round%4], nil, []int{3, 100, 1500}[rng.IntN(3)])
+		must(t, err)
+		for i, f := range oldest {
+			if i%11 == 0 { // it is spared
+				continue
+			}
+			delete(model, f.Path)
+			if d.Paths = append(d.Paths, f.Path, "not there"); i%13 == 0 { // it comes back just as it was
+				model[f.Path], u.Changes = f, append(u.Changes, Change{File: f})
+			}
+		}
+		for range 1 + round%2 { // the second time, they are not there
+			must(t, ix.Delete(d))
+		}
 		for range []int{1, 50, 2000, 3 * ownRun / 2}[rng.IntN(4)] {
 			n := rng.IntN(40_000)
 			f := File{Path: []string{"", "d/", "d/e/", "d-/", "\xff\n/"}[n%5] + fmt.Sprint(n), Label: labels[rng.IntN(4)],
@@ -56,7 +74,7 @@ func TestIndexAgreesWithAMap(t *testing.T) {
 			u.Changes = append(u.Changes, Change{f, gone})
 		}
 		must(t, ix.Apply(u))
-		if round%10 == 9 {
+		if round%5 == 4 {
 			ix, err = s.Index("v") // from the file, this time
 			must(t, err)
 			compareIndex(t, ix, model, labels)
@@ -92,9 +110,26 @@ func compareIndex(t *testing.T, ix *Index, model map[string]File, labels []Label
 	if totals := ix.Totals(); totals.Bytes() != bytes || totals.Files() != int64(len(all)) || len(totals.Groups[0].Spans) > 1500 {
 		t.Errorf("the totals are %d bytes in %d files, want %d in %d", totals.Bytes(), totals.Files(), bytes, len(all))
 	}
-	names, err := ix.Names("d", "", len(all))
-	if slices.Sort(inD); err != nil || !slices.Equal(names, inD) {
-		t.Errorf("d has %d names, want %d (%v)", len(names), len(inD), err)
+	names, err := ix.Names("d", "", math.MaxInt)
+	listed := len(names)
+	names = slices.DeleteFunc(names, func(name string) bool { _, found, _ := ix.Get("d/" + name); return !found })
+	if slices.Sort(inD); err != nil || !slices.Equal(names, inD) || listed > len(inD)*4/3+1 {
+		t.Errorf("d has %d names, of which %d are files, want %d (%v)", listed, len(names), len(inD), err)
+	}
+	files, err := ix.List("", math.MaxInt, func(File) bool { return true })
+	if err != nil || len(files) != len(model) || slices.ContainsFunc(files, func(f File) bool { return model[f.Path] != f }) {
+		t.Errorf("%d files are listed, want %d (%v)", len(files), len(model), err)
+	}
+	cutoff := all[len(all)/3].Written
+	var early []File
+	for next, more := "", true; more; more = next != "" {
+		var page []File
+		page, next, err = ix.Before(map[Label]int64{labels[1]: cutoff}, next, 999)
+		must(t, err)
+		early = append(early, page...)
+	}
+	if want := slices.DeleteFunc(files, func(f File) bool { return f.Label != labels[1] || f.Written > cutoff }); !slices.Equal(early, want) {
+		t.Errorf("%d files are before the cutoff, want %d", len(early), len(want))
 	}
 	if dirs, err := ix.Dirs("d"); err != nil || !slices.Equal(dirs, []string{"d/e"}) {
 		t.Errorf("below d are %q (%v)", dirs, err)
@@ -102,6 +137,56 @@ func compareIndex(t *testing.T, ix *Index, model map[string]File, labels []Label
 	if f, found, err := ix.Get(all[0].Path); err != nil || !found || f != all[0] {
 		t.Errorf("got %+v, want %+v (%v)", f, all[0], err)
 	}
+}
+
+func TestScatteredDeletionsWriteFewPages(t *testing.T) {
+	s := open(t, t.TempDir())
+	ix, err := s.Index("v")
+	must(t, err)
+	var u Update
+	var oldest []string
+	for i := range 40_000 { // the oldest are far apart, and each has a directory to itself
+		f := File{Path: fmt.Sprintf("%03d/%06d-some-long-name", i/400, i), Written: int64(1000 + i)}
+		if i%400 == 0 {
+			f.Path, f.Written = fmt.Sprintf("%03d/old/x", i/400), int64(1+i/400)
+			oldest = append(oldest, f.Path)
+		}
+		u.Changes = append(u.Changes, Change{File: f})
+	}
+	must(t, ix.Apply(u))
+	before, err := os.ReadFile(s.path)
+	must(t, err)
+	must(t, ix.Delete(Deletion{Paths: oldest}))
+	after, err := os.ReadFile(s.path)
+	must(t, err)
+	written, pageSize := 0, os.Getpagesize()
+	for at := 0; at < len(before); at += pageSize {
+		if !slices.Equal(before[at:][:pageSize], after[at:][:pageSize]) {
+			written++
+		}
+	}
+	if holds, err := ix.Holds("007/old"); err != nil || holds || written > 25 || ix.Totals().Files() != 39_900 {
+		t.Errorf("%d pages were written, and %d files are left; 007/old holds one: %v (%v)", written, ix.Totals().Files(), holds, err)
+	}
+}
+
+func TestRescansAddNoRuns(t *testing.T) {
+	ix, err := open(t, t.TempDir()).Index("v")
+	must(t, err)
+	var u Update
+	for round := range 10 {
+		for len(u.Changes) < ownRun+10*round {
+			u.Changes = append(u.Changes, Change{File: File{Path: fmt.Sprint(len(u.Changes)), Written: int64(len(u.Changes))}})
+		}
+		must(t, ix.Apply(u))
+	}
+	must(t, ix.view(func(b *bolt.Bucket) error {
+		runs, err := openRuns(b.Bucket(orderBucket), 0, math.MinInt64, "")
+		if len(runs) != 2 {
+			t.Errorf("there are %d runs, want the first scan's and the common one", len(runs))
+		}
+		return err
+	}))
 }
 
 func TestLogAndTablesAreBounded(t *testing.T) {

@@ -3,6 +3,7 @@ package keeper
 import (
 	"errors"
 	"io/fs"
+	"slices"
 	"time"
 
 	"github.com/vatd-project/vatd/daemon/api"
@@ -61,6 +62,21 @@ func (c *chooser) source(oldest store.File) retention.Source[store.File] {
 		last, page = page[0], page[1:]
 		return last, time.Unix(0, last.Written), true
 	}
+}
+
+// take returns up to limit files, in order.
+func (c *chooser) take(limit int) (batch []choice) {
+	for len(batch) < limit {
+		next, ok := c.next()
+		if !ok {
+			break
+		}
+		if len(batch) == minBatch {
+			batch = slices.Grow(batch, limit-len(batch))
+		}
+		batch = append(batch, next)
+	}
+	return batch
 }
 
 // next returns the next file to delete. It returns false when the shortage is

@@ -43,6 +43,7 @@ type deleter struct {
 	unpruned     map[string]bool // perhaps empty, and handed to a writer
 
 	inodes inodeLag
+	sweep  sweep
 
 	untold struct {
 		files, bytes, expired int64
@@ -112,17 +113,13 @@ func (k *Keeper) deleteBatch(v *vat.Vat, extra int64) (more bool, err error) {
 		probes = math.MaxInt
 	}
 	c := k.newChooser(v, need, probes)
-	var batch []choice
 	limit := min(max(cmp.Or(k.deleter.pace, 8*minBatch), minBatch), maxBatch)
-	for len(batch) < limit {
-		next, ok := c.next()
-		if !ok {
-			break
-		}
-		if len(batch) == minBatch {
-			batch = slices.Grow(batch, limit-len(batch))
-		}
-		batch = append(batch, next)
+	var batch []choice
+	sweeping := !need.any() && k.deleter.sweep.wanted(limit)
+	if sweeping {
+		batch = c.sweep(limit)
+	} else {
+		batch = c.take(limit)
 	}
 	if c.err != nil {
 		return false, c.err
@@ -135,7 +132,7 @@ func (k *Keeper) deleteBatch(v *vat.Vat, extra int64) (more bool, err error) {
 	if err == nil && (len(batch) > 0 || wasExhausted != k.deleter.exhausted) {
 		err = k.measure(v)
 	}
-	return len(batch) == limit || len(batch) > 0 && (k.deleter.wary || k.deleter.rationed), err
+	return sweeping || len(batch) == limit || len(batch) > 0 && (k.deleter.wary || k.deleter.rationed), err
 }
 
 // hasten syncs a file system that is slow to return space which is wanted.
@@ -155,7 +152,7 @@ func (k *Keeper) hasten(v *vat.Vat) error {
 // remove deletes a batch. The intent is durable before the first unlink, and is
 // replaced by entries in the log after the last.
 func (k *Keeper) remove(v *vat.Vat, batch []choice) error {
-	u := store.Update{Log: make([]store.Decision, len(batch))}
+	u := store.Deletion{Log: make([]store.Decision, len(batch))}
 	for i, c := range batch {
 		u.Log[i] = c.Decision
 	}
@@ -163,11 +160,11 @@ func (k *Keeper) remove(v *vat.Vat, batch []choice) error {
 		return err
 	}
 	began := time.Now()
-	outcomes, changes := k.unlinkAll(v, batch)
+	outcomes, indexed := k.unlinkAll(v, batch)
 	if len(batch) >= minBatch {
 		k.deleter.pace = 1 + int(int64(len(batch))*int64(batchTime)/int64(time.Since(began)+1))
 	}
-	u.Log, u.Changes, k.deleter.wary = u.Log[:0], changes, false
+	u.Log, u.Paths, k.deleter.wary = u.Log[:0], indexed, false
 	dirs := map[string]bool{}
 	var disk, inodes, grain int64
 	for i, c := range batch {
@@ -189,13 +186,13 @@ func (k *Keeper) remove(v *vat.Vat, batch []choice) error {
 		k.deleter.count(c.Decision)
 	}
 	k.lag.deleted(disk, k.deleter.unexplained, batch[0].forDisk, time.Now())
-	k.deleter.inodes.deleted(int64(len(u.Changes)), inodes, k.env.Patience.Free/2)
+	k.deleter.inodes.deleted(int64(len(u.Paths)), inodes, k.env.Patience.Free/2)
 	for _, r := range k.requests {
 		if r.collect != nil {
 			r.collect(u.Log)
 		}
 	}
-	if err := k.apply(u); err != nil {
+	if err := k.unindex(u); err != nil {
 		return err
 	}
 	k.prune(v, dirs)
@@ -205,6 +202,12 @@ func (k *Keeper) remove(v *vat.Vat, batch []choice) error {
 			f.Grain = rounded
 		}
 	})
+}
+
+func (k *Keeper) unindex(d store.Deletion) error {
+	d.Now, d.LogLimit = k.env.Clock.Now().UnixNano(), k.rules.Node.LogEntries
+	defer k.beat()
+	return k.index.Load().Delete(d)
 }
 
 // prune removes the directories that deleting has emptied. Those at the top of
@@ -228,7 +231,7 @@ func (k *Keeper) prune(v *vat.Vat, dirs map[string]bool) {
 	}
 	for _, dir := range slices.Sorted(maps.Keys(dirs)) {
 		// Asking the index is cheaper than trying the disk, and most still hold files.
-		if names, _ := k.index.Load().Names(dir, "", 1); len(names) == 0 {
+		if holds, _ := k.index.Load().Holds(dir); !holds {
 			v.Prune(dir, keep)
 		}
 		k.beat()

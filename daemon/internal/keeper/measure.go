@@ -82,6 +82,7 @@ func (k *Keeper) measure(v *vat.Vat) (err error) {
 	}
 	s.DeletedBytes, s.DeletedFiles, s.Polled = k.deleter.bytes, k.deleter.files, k.polled()
 	stock := k.takeStock(&s, now)
+	k.deleter.sweep.measure(stock.expiredFiles, s.Files)
 	s.Room = -r.shortage(0).bytes()
 	s.Usable = max(min(s.Room, -r.shortage(0).disk-k.overdraft())+totals.Bytes()-s.UnmanagedBytes, 0)
 	next, err := k.readHeads(&s, now)
@@ -180,8 +181,8 @@ func (k *Keeper) reportArrivals(s settlement) {
 
 // stock is what could be deleted.
 type stock struct {
-	ladder  ladder
-	expired int64
+	ladder                ladder
+	expired, expiredFiles int64
 }
 
 func (k *Keeper) takeStock(s *Status, now time.Time) (st stock) {
@@ -197,7 +198,7 @@ func (k *Keeper) takeStock(s *Status, now time.Time) (st stock) {
 		}
 		for _, span := range g.Spans {
 			if class.Expired(now.Sub(time.Unix(0, span.Oldest))) {
-				st.expired += span.Bytes
+				st.expired, st.expiredFiles = st.expired+span.Bytes, st.expiredFiles+span.Files
 			}
 			if age := now.Sub(time.Unix(0, span.Newest)); !class.Young(age) {
 				st.ladder[int(math.Ceil(2*class.Curve.Value(age)))] += span.Bytes

@@ -6,6 +6,8 @@ import (
 	"slices"
 	"time"
 
+	"github.com/dustin/go-humanize/english"
+
 	"github.com/vatd-project/vatd/daemon/internal/event"
 	"github.com/vatd-project/vatd/vat"
 )
@@ -146,7 +148,7 @@ func (k *Keeper) finishScans(v *vat.Vat, finished []*scan) error {
 		return err
 	}
 	if files := k.index.Load().Totals().Files(); !s.arrivals {
-		event.Scanned.Log(k.env.Log, fmt.Sprintf("vat %s: scanned %d files in %v", k.name, files, k.scans.lastTook.Round(time.Millisecond)),
+		event.Scanned.Log(k.env.Log, fmt.Sprintf("vat %s: scanned %s in %v", k.name, english.Plural(int(files), "file", ""), k.scans.lastTook.Round(time.Millisecond)),
 			event.Vat(k.name), slog.Int64("files", files))
 	}
 	return k.setFacts(func(f *facts) { f.Labels = k.rules.labels })

@@ -20,8 +20,8 @@ const (
 )
 
 // unlinkAll removes the files, several at a time if there are many, and returns
-// each one's outcome. Meanwhile it takes them out of the index, but for the changes that it returns.
-func (k *Keeper) unlinkAll(v *vat.Vat, batch []choice) (outcomes []error, changes []store.Change) {
+// each one's outcome. Meanwhile it takes them out of the index, but for the paths that it returns.
+func (k *Keeper) unlinkAll(v *vat.Vat, batch []choice) (outcomes []error, indexed []string) {
 	outcomes = make([]error, len(batch))
 	paths := make([]string, len(batch))
 	for i := range batch {
@@ -60,19 +60,19 @@ func (k *Keeper) unlinkAll(v *vat.Vat, batch []choice) (outcomes []error, change
 		case share := <-done:
 			for _, i := range share {
 				if left--; outcomes[i] == nil {
-					changes = append(changes, gone(paths[i]))
+					indexed = append(indexed, paths[i])
 				} else {
 					spared = append(spared, paths[i])
 				}
 			}
 		}
 		// The intent stays, so a crash still gets them logged. After an error the caller's commit tries again.
-		if len(changes) >= unindexShare && left >= minBatch && k.apply(store.Update{Changes: changes}) == nil {
-			changes = changes[:0]
+		if len(indexed) >= unindexShare && left >= minBatch && k.unindex(store.Deletion{Paths: indexed}) == nil {
+			indexed = indexed[:0]
 		}
 	}
 	unmute(spared)
-	return outcomes, changes
+	return outcomes, indexed
 }
 
 // shareOut cuts a batch into lists of its indexes. They go by directory, so that

@@ -15,8 +15,10 @@ import (
 )
 
 const (
-	chunkSize = 1024   // names looked at by one worker at a time
-	batchSize = 32_768 // files indexed in one commit
+	chunkSize = 1024 // names looked at by one worker at a time
+	// The files indexed in one commit are an eighth of those before them, within
+	// these bounds. Nothing overlaps the last commit, and each adds a run to the index.
+	minCommit, maxCommit = 8192, 32_768
 )
 
 // A chunk is names on their way from the lister, through a worker that looks at
@@ -35,7 +37,7 @@ var spareChunks = sync.Pool{New: func() any { return new(chunk) }}
 // seen here can overwrite what a later event brings.
 func (k *Keeper) scanSlice(v *vat.Vat, scans []*scan, goOn func() bool) error {
 	workers := min(max(runtime.GOMAXPROCS(0), 2), 8)
-	work, inOrder := make(chan *chunk, workers), make(chan *chunk, batchSize/chunkSize)
+	work, inOrder := make(chan *chunk, workers), make(chan *chunk, maxCommit/chunkSize)
 	for range workers {
 		go k.look(v, work)
 	}
@@ -92,7 +94,7 @@ func (k *Keeper) scanSlice(v *vat.Vat, scans []*scan, goOn func() bool) error {
 		}
 		batch = append(append(batch, c.dirs...), c.seen...)
 		clear(c.seen)
-		if spareChunks.Put(c); len(batch) >= batchSize {
+		if spareChunks.Put(c); len(batch) >= k.commitSize() {
 			flush()
 		}
 	}
@@ -103,6 +105,10 @@ func (k *Keeper) scanSlice(v *vat.Vat, scans []*scan, goOn func() bool) error {
 		scans[finished].grown += grown
 	}
 	return k.finishScans(v, scans[:finished])
+}
+
+func (k *Keeper) commitSize() int {
+	return int(min(max(k.index.Load().Totals().Files()/8, minCommit), maxCommit))
 }
 
 func (k *Keeper) look(shared *vat.Vat, work <-chan *chunk) {

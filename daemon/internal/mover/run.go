@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/dustin/go-humanize"
+	"github.com/dustin/go-humanize/english"
 
 	"github.com/vatd-project/vatd/daemon/api"
 	"github.com/vatd-project/vatd/daemon/internal/event"
@@ -102,7 +103,7 @@ func (m *Mover) finish(j *job, stays []api.Stay, err error) {
 	if move.State == api.MoveIncomplete {
 		kind = event.MoveIncomplete
 	}
-	kind.Log(m.log, fmt.Sprintf("%s %s from vat %s has moved %d files (%s) and is %s", move.Kind, move.ID, move.From, move.MovedFiles,
+	kind.Log(m.log, fmt.Sprintf("%s %s from vat %s has moved %s (%s) and is %s", move.Kind, move.ID, move.From, english.Plural(int(move.MovedFiles), "file", ""),
 		humanize.IBytes(uint64(move.MovedBytes)), cmp.Or(prefix(string(move.State)+": ", move.Detail), string(move.State))),
 		event.Vat(move.From), slog.String("move", move.ID), slog.Int64("files", move.MovedFiles), slog.Int64("bytes", move.MovedBytes))
 }

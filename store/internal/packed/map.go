@@ -2,6 +2,7 @@ package packed
 
 import (
 	"bytes"
+	"iter"
 
 	bolt "go.etcd.io/bbolt"
 )
@@ -63,6 +64,31 @@ func (c *Cursor) Value() []byte { return c.block.value }
 
 // Err is ErrDamaged if the cursor stopped at a bad block.
 func (c *Cursor) Err() error { return c.block.err }
+
+// Visit calls visit for each block in which any of the keys, which ascend, belong:
+// with its entries, which can be gone through more than once, and keys[from:to].
+func Visit(b *bolt.Bucket, keys [][]byte, visit func(entries iter.Seq2[[]byte, []byte], from, to int)) error {
+	var r reader
+	var data []byte
+	entries := func(yield func(key, value []byte) bool) {
+		for r.load(data); r.next(); {
+			if !yield(r.key, r.value) {
+				return
+			}
+		}
+	}
+	c := b.Cursor()
+	for to := 0; to < len(keys) && r.err == nil; {
+		from := to
+		_, data = seekBlock(c, keys[from])
+		following, _ := c.Next()
+		for to++; to < len(keys) && (following == nil || bytes.Compare(keys[to], following) < 0); {
+			to++
+		}
+		visit(entries, from, to)
+	}
+	return r.err
+}
 
 // Update changes the entries at keys, which ascend strictly. edit gets each
 // key's index and old value, and returns the new value; nil stands for no entry

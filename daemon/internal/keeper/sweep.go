@@ -1,0 +1,58 @@
+package keeper
+
+import (
+	"time"
+
+	"github.com/vatd-project/vatd/policy/retention"
+	"github.com/vatd-project/vatd/store"
+)
+
+// sweepShare is the least part of a vat's files that is worth reading the whole index for.
+const sweepShare = 32
+
+// A sweep takes a large backlog of expired files by directory, which disks find
+// much easier than by age. They all have to go, so their order decides nothing.
+type sweep struct {
+	backlog int64  // as of the last measure; 0 if it is too small a part
+	after   string // where it goes on; "" when none is under way
+	ended   time.Time
+}
+
+func (s *sweep) measure(expiredFiles, files int64) {
+	if s.backlog = expiredFiles; expiredFiles < files/sweepShare {
+		s.backlog = 0
+	}
+}
+
+// wanted spaces sweeps out, since files that cannot be deleted stay expired.
+func (s *sweep) wanted(batchSize int) bool {
+	return s.after != "" || s.backlog > int64(batchSize) && time.Since(s.ended) > skipFor
+}
+
+// sweep returns about limit expired files, from where the last call stopped.
+func (c *chooser) sweep(limit int) (batch []choice) {
+	k, s := c.k, &c.k.deleter.sweep
+	cutoffs := map[store.Label]int64{}
+	for _, class := range k.rules.Classes {
+		if class.MaxAge > 0 {
+			cutoffs[store.Label{Class: class.Name}] = c.now.Add(-class.MaxAge).UnixNano()
+		}
+	}
+	batch = make([]choice, 0, limit+minBatch)
+	for more := true; more && len(batch) < limit && c.err == nil; more = s.after != "" {
+		var files []store.File
+		files, s.after, c.err = k.index.Load().Before(cutoffs, s.after, minBatch)
+		for _, f := range files {
+			class, age := k.rules.Class(f.Class), c.now.Sub(time.Unix(0, f.Written))
+			if c.err != nil || !class.Expired(age) || class.Young(age) {
+				continue
+			}
+			if chosen, ok := c.consider(retention.Victim[store.File]{File: f, Age: age, Value: class.Curve.Value(age), Expired: true}); ok {
+				batch = append(batch, chosen)
+			}
+		}
+		k.beat()
+	}
+	s.ended = time.Now()
+	return batch
+}
