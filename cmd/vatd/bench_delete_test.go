@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"os"
 	"os/exec"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -18,10 +19,10 @@ import (
 
 // benchExpiry starts the daemon on a whole tree, gives its classes a max_age,
 // and calls meanwhile until the old files are out of the index and in the log.
+// It leaves the daemon running.
 func benchExpiry(b *testing.B, t *benchTree, n *rig.Node, terms benchTerms, memory *benchMemory, meanwhile func()) (took time.Duration) {
 	n.Configure(t.config(terms))
 	benchLaunch(b, n)
-	defer n.Stop()
 	benchSettle(b, n)
 	terms.expire = true
 	n.Configure(t.config(terms))
@@ -64,6 +65,7 @@ func benchDelete(b *testing.B, t *benchTree) {
 	var memory benchMemory
 	s := benchInTurn(3,
 		checked(func() time.Duration {
+			defer n.Stop()
 			return benchExpiry(b, t, n, benchTerms{}, &memory, func() { time.Sleep(10 * time.Millisecond) })
 		}),
 		checked(func() time.Duration {
@@ -116,7 +118,7 @@ func (c *benchCalls) report(b *testing.B, name string) (rate, p99 float64) {
 }
 
 // benchPlace alternates bursts of place and ping for as long as a mass deletion
-// lasts. An epoch is asked for beside every burst.
+// lasts, each going first in turn. An epoch is asked for whenever none is under way.
 func benchPlace(b *testing.B, t *benchTree) {
 	terms := benchTerms{spares: 2}
 	n := t.node(b, terms)
@@ -126,17 +128,20 @@ func benchPlace(b *testing.B, t *benchTree) {
 		return err
 	}}
 	var memory benchMemory
+	order := []*benchCalls{&ping, &place}
 	for range 3 {
 		t.fill(b, t.old)
 		var epochs errgroup.Group
 		epochs.SetLimit(1)
 		benchExpiry(b, t, n, terms, &memory, func() {
-			for _, calls := range []*benchCalls{&ping, &place} {
+			for _, calls := range order {
 				epochs.TryGo(func() error { _, err := n.Client.RunEpoch(b.Context()); return err })
 				calls.burst(b, 100*time.Millisecond)
 			}
-			rig.Must(b, epochs.Wait())
+			slices.Reverse(order)
 		})
+		rig.Must(b, epochs.Wait())
+		n.Stop()
 	}
 	pingRate, pingP99 := ping.report(b, "ping")
 	placeRate, placeP99 := place.report(b, "place")
