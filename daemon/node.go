@@ -115,13 +115,13 @@ func Start(o Options) (_ *Node, err error) {
 	n.ctx, n.stop = context.WithCancel(context.Background())
 	n.clock = clock.New(o.wall, n.savedClock())
 	n.openLoads()
+	n.server = server.New(func(c server.Caller) server.Role { return n.current().rights.role(c) }, n.log)
 	n.env = keeper.Env{Meter: n.loads.meter, Store: n.store, Clock: n.clock, Log: n.log, Alerts: n.alerts, Patience: cmp.Or(o.patience, keeper.DefaultPatience),
-		StateChanged: func(string) { signal(n.changed) }, Arrived: n.arrived}
+		StateChanged: func(string) { signal(n.changed) }, Arrived: n.arrived, Calls: n.server.Calls}
 	n.restoreEpochs()
 	n.openMoves(o.moveStep)
 	n.coordinator = n.newCoordinator(cfg)
 	n.install(cfg, rights)
-	n.server = server.New(func(c server.Caller) server.Role { return n.current().rights.role(c) }, n.log)
 	n.addRoutes()
 	n.startCluster()
 	server.Command(n.server, "/v1/reload", n.reloadWith(o.Load))

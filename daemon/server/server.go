@@ -15,6 +15,7 @@ import (
 	"strconv"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/vatd-project/vatd/daemon/api"
@@ -40,6 +41,7 @@ type Server struct {
 	routes map[string]http.HandlerFunc
 	roleOf func(Caller) Role
 	drain  drain
+	calls  atomic.Int64
 }
 
 // New returns a server with no routes.
@@ -88,12 +90,15 @@ func (s *Server) Handle(route string, handler http.HandlerFunc) {
 	s.routes[route] = handler
 }
 
+// Calls is the number of requests so far.
+func (s *Server) Calls() int64 { return s.calls.Load() }
+
 const objectsRoute = "/v1/objects/"
 
 // ServeHTTP matches paths as they are. http.ServeMux would tidy an object's name
 // into another and redirect there.
 func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	if s.drain.begun.Load() {
+	if s.calls.Add(1); s.drain.begun.Load() {
 		w.Header().Set("Connection", "close")
 	}
 	route := r.URL.Path
@@ -159,29 +164,44 @@ func readJSON[In any](w http.ResponseWriter, r *http.Request) (in In, err error)
 	}
 	control := http.NewResponseController(w)
 	_ = control.SetReadDeadline(time.Now().Add(requestWait)) // fails only if the connection has
-	body, err := io.ReadAll(http.MaxBytesReader(w, r.Body, maxBody))
+	body := spareBuffer()
+	defer keepBuffer(body)
+	_, err = body.ReadFrom(http.MaxBytesReader(w, r.Body, maxBody))
 	if _, over := errors.AsType[*http.MaxBytesError](err); over {
 		return in, errTooLarge
 	} else if err != nil {
 		return in, api.Errorf(api.CodeBadRequest, "read the request: %v", err)
 	}
 	_ = control.SetReadDeadline(time.Time{})
-	dec := json.NewDecoder(strings.NewReader(strings.TrimPrefix(string(body), "\ufeff")))
+	r.ContentLength = 0 // none is left to wait for
+	text := bytes.TrimPrefix(body.Bytes(), []byte("\ufeff"))
+	dec := json.NewDecoder(bytes.NewReader(text))
 	dec.DisallowUnknownFields()
 	if err := dec.Decode(&in); err != nil && !errors.Is(err, io.EOF) {
 		return in, api.Errorf(api.CodeBadRequest, "the request is not the JSON that %s takes: %.200s", r.URL.Path, err)
-	} else if _, err := dec.Token(); !errors.Is(err, io.EOF) {
+	} else if len(bytes.Trim(text[dec.InputOffset():], " \t\r\n")) > 0 {
 		return in, api.Errorf(api.CodeBadRequest, "more follows the request's JSON; send one object")
 	}
 	return in, nil
+}
+
+var spareBuffers = sync.Pool{New: func() any { return new(bytes.Buffer) }}
+
+func spareBuffer() *bytes.Buffer { return spareBuffers.Get().(*bytes.Buffer) }
+
+func keepBuffer(b *bytes.Buffer) {
+	if b.Reset(); b.Cap() <= maxHeader {
+		spareBuffers.Put(b)
+	}
 }
 
 var jsonType = []string{"application/json"}
 
 // writeJSON states the length, so that the answer is whole even while the handler goes on.
 func writeJSON[T any](w http.ResponseWriter, status int, body T) {
-	var text bytes.Buffer
-	enc := json.NewEncoder(&text)
+	text := spareBuffer()
+	defer keepBuffer(text)
+	enc := json.NewEncoder(text)
 	enc.SetEscapeHTML(false)
 	if err := enc.Encode(body); err != nil {
 		writeError(w, fmt.Errorf("encode the answer: %w", err))

@@ -207,7 +207,7 @@ func (k *Keeper) detach() {
 	}
 	k.watcher, k.attached, k.scans.pending = nil, attachment{}, nil
 	clear(k.heads)
-	k.ledger.forgetDirs()
+	k.ledger.forgetDirs("")
 	for _, r := range k.requests {
 		r.lastScan = 0
 	}

@@ -34,7 +34,7 @@ func (k *Keeper) takeChanges(v *vat.Vat) error {
 		if changed, lost = k.watcher.Take(); lost {
 			event.EventsLost.Log(k.env.Log, "vat "+k.name+": files changed faster than events could be queued; scanning it again", event.Vat(k.name))
 			k.watcher.Drop("") // a directory may have been renamed unseen
-			k.ledger.forgetDirs()
+			k.ledger.forgetDirs("")
 			k.scans.add("", true)
 		}
 	}
@@ -50,16 +50,18 @@ func (k *Keeper) takeChanges(v *vat.Vat) error {
 		return nil
 	}
 	seen := make([]sighting, 0, len(changed))
+	var dirs []string
 	for _, path := range slices.Sorted(maps.Keys(changed)) {
 		wasDir := changed[path] && k.watcher.Drop(path)
 		info, err := v.Stat(path)
 		if wasDir || info.Dir && (changed[path] || k.deleter.unskip(path)) {
-			k.ledger.forgetDirs()
+			dirs = append(dirs, path)
 			k.scans.add(path, true)
 		}
 		seen = append(seen, sighting{path, info, err})
 		k.beat()
 	}
+	k.ledger.forgetDirs(dirs...)
 	seen, err := k.withOtherNames(v, seen)
 	if err != nil {
 		return err

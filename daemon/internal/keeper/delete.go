@@ -115,7 +115,7 @@ func (k *Keeper) deleteBatch(v *vat.Vat, extra int64) (more bool, err error) {
 	c := k.newChooser(v, need, probes)
 	limit := min(max(cmp.Or(k.deleter.pace, 8*minBatch), minBatch), maxBatch)
 	var batch []choice
-	sweeping := !need.any() && k.deleter.sweep.wanted(limit)
+	sweeping, busy := !need.any() && k.deleter.sweep.wanted(limit), watchCallers(k.env.Calls)
 	if sweeping {
 		batch = c.sweep(limit)
 	} else {
@@ -127,7 +127,7 @@ func (k *Keeper) deleteBatch(v *vat.Vat, extra int64) (more bool, err error) {
 	wasExhausted := k.deleter.exhausted
 	k.deleter.exhausted = len(batch) < limit && c.need.any() && len(k.stale) == 0
 	if len(batch) > 0 {
-		err = k.remove(v, batch)
+		err = k.remove(v, batch, sweeping && busy())
 	}
 	if err == nil && (len(batch) > 0 || wasExhausted != k.deleter.exhausted) {
 		err = k.measure(v)
@@ -151,7 +151,7 @@ func (k *Keeper) hasten(v *vat.Vat) error {
 
 // remove deletes a batch. The intent is durable before the first unlink, and is
 // replaced by entries in the log after the last.
-func (k *Keeper) remove(v *vat.Vat, batch []choice) error {
+func (k *Keeper) remove(v *vat.Vat, batch []choice, background bool) error {
 	u := store.Deletion{Log: make([]store.Decision, len(batch))}
 	for i, c := range batch {
 		u.Log[i] = c.Decision
@@ -160,7 +160,7 @@ func (k *Keeper) remove(v *vat.Vat, batch []choice) error {
 		return err
 	}
 	began := time.Now()
-	outcomes, indexed := k.unlinkAll(v, batch)
+	outcomes, indexed := k.unlinkAll(v, batch, background)
 	if len(batch) >= minBatch {
 		k.deleter.pace = 1 + int(int64(len(batch))*int64(batchTime)/int64(time.Since(began)+1))
 	}

@@ -217,7 +217,7 @@ func (k *Keeper) Evict(ctx context.Context, files []store.File) (deleted, bytes 
 		}
 		if len(batch) == 0 {
 			return nil, c.err
-		} else if err := k.remove(v, batch); err != nil {
+		} else if err := k.remove(v, batch, false); err != nil {
 			return nil, err
 		}
 		return slices.DeleteFunc(batch, func(c choice) bool { _, err := v.Stat(c.Path); return err == nil }), k.measure(v)

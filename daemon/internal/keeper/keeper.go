@@ -42,6 +42,8 @@ type Env struct {
 	StateChanged func(vat string)
 	Arrived      func(class string, bytes int64)
 	Patience     Patience
+	// Calls counts the calls that the node has taken. It may be nil.
+	Calls func() int64
 }
 
 // Patience is how long a keeper waits before it gives up on things.

@@ -1,6 +1,7 @@
 package keeper
 
 import (
+	"maps"
 	"math"
 	"slices"
 	"sync"
@@ -10,6 +11,7 @@ import (
 	"github.com/vatd-project/vatd/daemon/config"
 	"github.com/vatd-project/vatd/policy/retention"
 	"github.com/vatd-project/vatd/store"
+	"github.com/vatd-project/vatd/vat"
 )
 
 // room is a vat's space as last measured, before reservations.
@@ -131,10 +133,21 @@ func (k *Keeper) meet(c *Claim) {
 	}
 }
 
-func (l *ledger) forgetDirs() {
+// forgetDirs has the directories at and below the roots made ready anew.
+func (l *ledger) forgetDirs(roots ...string) {
+	if len(roots) == 0 {
+		return
+	}
+	slices.Sort(roots)
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	clear(l.dirs)
+	maps.DeleteFunc(l.dirs, func(dir string, _ *config.Class) bool {
+		for ; ; dir, _ = vat.Split(dir) {
+			if _, found := slices.BinarySearch(roots, dir); found || dir == "" {
+				return found
+			}
+		}
+	})
 }
 
 // settle releases the room of what is now indexed. The lock must be held, and

@@ -143,7 +143,7 @@ func (k *Keeper) finishScans(v *vat.Vat, finished []*scan) error {
 	s := finished[0]
 	k.scans.lastWhole, k.scans.lastTook = time.Now(), time.Since(s.began)
 	k.deleter.forgetSkips(s.began)
-	k.ledger.forgetDirs() // one may have been removed with no event
+	k.ledger.forgetDirs("") // one may have been removed with no event
 	if err := k.dropLostPins(v); err != nil {
 		return err
 	}

@@ -12,6 +12,7 @@ const sweepShare = 32
 
 // A sweep takes a large backlog of expired files by directory, which disks find
 // much easier than by age. They all have to go, so their order decides nothing.
+// It runs only while no room is wanted, so it is in no hurry.
 type sweep struct {
 	backlog int64  // as of the last measure; 0 if it is too small a part
 	after   string // where it goes on; "" when none is under way

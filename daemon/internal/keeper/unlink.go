@@ -21,7 +21,8 @@ const (
 
 // unlinkAll removes the files, several at a time if there are many, and returns
 // each one's outcome. Meanwhile it takes them out of the index, but for the paths that it returns.
-func (k *Keeper) unlinkAll(v *vat.Vat, batch []choice) (outcomes []error, indexed []string) {
+// Work in the background gives way to all else that wants the processors.
+func (k *Keeper) unlinkAll(v *vat.Vat, batch []choice, background bool) (outcomes []error, indexed []string) {
 	outcomes = make([]error, len(batch))
 	paths := make([]string, len(batch))
 	for i := range batch {
@@ -33,13 +34,21 @@ func (k *Keeper) unlinkAll(v *vat.Vat, batch []choice) (outcomes []error, indexe
 		todo <- share
 	}
 	close(todo)
+	count := min(len(shares), 2*runtime.NumCPU(), 8)
+	if background {
+		addProcs(count)
+		defer addProcs(-count)
+	}
 	var workers sync.WaitGroup
 	defer workers.Wait() // until they have let go of the disk
-	for range min(len(shares), 2*runtime.GOMAXPROCS(0), 8) {
+	for range count {
 		own, err := v.Clone()
 		workers.Go(func() {
 			if err == nil {
 				defer own.Close()
+			}
+			if background {
+				giveWay()
 			}
 			for share := range todo {
 				for _, i := range share {
