@@ -225,4 +225,3 @@ func (ix *Index) Dirs(dir string) (dirs []string, err error) {
 	})
 	return dirs, err
 }
-

@@ -38,7 +38,7 @@ func New(socket string) *Client {
 	socket = cmp.Or(socket, os.Getenv("VATD_SOCKET"), api.DefaultSocket)
 	return &Client{where: socket, transport: &http.Transport{
 		DialContext: func(ctx context.Context, _, _ string) (net.Conn, error) {
-			return new(net.Dialer).DialContext(ctx, "unix", socket)
+			return dial(ctx, socket)
 		},
 		MaxIdleConnsPerHost: 64,
 		IdleConnTimeout:     time.Minute,
