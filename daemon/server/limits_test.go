@@ -121,6 +121,13 @@ func TestOversizeRequestsAreRefusedUnread(t *testing.T) {
 	l.wantAnswer(l.send("GET /v1/objects/c/"+strings.Repeat("x", 2*maxHeader)), http.StatusRequestHeaderFieldsTooLarge, "")
 }
 
+func TestMalformedRequestsNameTheMistake(t *testing.T) {
+	l := startLimitsServer(t)
+	for body, mistake := range map[string]string{`{"size": "1GiB"}`: "cannot be a JSON string", `{"sise": 1}`: "sise", `{} }`: "send one object", "{}\n{}": "send one object"} {
+		l.wantAnswer(l.send(limitsHead("POST /v1/place", len(body))+body), http.StatusBadRequest, mistake)
+	}
+}
+
 func TestARefusalReachesACallerThatIsStillSending(t *testing.T) {
 	l := startLimitsServer(t)
 	// This caller looks for an answer only once it has sent everything.

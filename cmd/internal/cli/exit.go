@@ -6,8 +6,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"strconv"
 
 	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
 )
 
 // The exit codes of both programs.
@@ -56,7 +58,7 @@ func Execute(ctx context.Context, root *cobra.Command, classify func(error) int)
 	if err == nil {
 		return 0
 	}
-	fmt.Fprintf(root.ErrOrStderr(), "%s: %s\n", root.Name(), Lines(err.Error()))
+	fmt.Fprintf(root.ErrOrStderr(), "%s: %s\n", root.Name(), Lines(plainFlagError(err).Error()))
 	if !started { // cobra turned down the flags or arguments
 		fmt.Fprintf(root.ErrOrStderr(), "See '%s --help'.\n", cmd.CommandPath())
 		return ExitUsage
@@ -65,6 +67,28 @@ func Execute(ctx context.Context, root *cobra.Command, classify func(error) int)
 		return e.code
 	}
 	return classify(err)
+}
+
+// plainFlagError says what a flag takes, where pflag would quote strconv.
+func plainFlagError(err error) error {
+	invalid, isFlag := errors.AsType[*pflag.InvalidValueError](err)
+	number, isNumber := errors.AsType[*strconv.NumError](err)
+	if !isFlag || !isNumber {
+		return err
+	}
+	wanted := "a whole number"
+	switch {
+	case errors.Is(number, strconv.ErrRange):
+		wanted = "a smaller number"
+	case number.Func == "ParseBool":
+		wanted = "true or false"
+	case number.Func == "ParseFloat":
+		wanted = "a number"
+	case number.Func == "ParseUint":
+		wanted = "a whole number from 0"
+	}
+	_, usage := pflag.UnquoteUsage(invalid.GetFlag())
+	return fmt.Errorf("--%s takes %s, not %q: %s", invalid.GetFlag().Name, wanted, number.Num, usage)
 }
 
 func noteStart(cmd *cobra.Command, started *bool) {
