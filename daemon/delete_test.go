@@ -102,6 +102,18 @@ func TestMaxAgeDeletesWithRoomToSpare(t *testing.T) {
 	}
 }
 
+func TestExplainNamesAnExpiryThatAwaitsAYes(t *testing.T) {
+	b := startBench(t, oneVat)
+	b.fill("a/logs", 4)
+	b.settle()
+	must(t, b.reload(oneVat, oneVat+`max_age = "12h"`))
+	b.awaitState("a", api.StateNeedsConfirm)
+	e, err := b.Explain(b.ctx, api.PathRequest{Path: "logs/0"})
+	if err != nil || !e.Expired || !slices.Contains(e.Protected, "nothing is deleted from its vat until 'vatctl confirm a'") {
+		t.Errorf("the explanation is %+v (%v)", e, err)
+	}
+}
+
 // The backlog is more than a batch, so it is taken by directory.
 func TestMassExpirySparesWhatMustStay(t *testing.T) {
 	const expired = 9000

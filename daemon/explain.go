@@ -88,6 +88,10 @@ func (n *Node) explainPresent(s *setup, k localVat, in keeper.Inspection) api.Ex
 	if class == nil || hold != nil && hold.Until.IsZero() {
 		return out
 	}
+	out.Expired = class.Expired(now.Sub(out.Written))
+	if k.Status().State == api.StateNeedsConfirm {
+		out.Protected = append(out.Protected, "nothing is deleted from its vat until 'vatctl confirm "+k.Name()+"'")
+	}
 	if lifetime := class.Lifetime(out.Waterline); lifetime < retention.Forever/2 {
 		out.Expected = latest(out.Written.Add(lifetime), now.UTC())
 		if hold != nil {

@@ -67,7 +67,7 @@ func (n *Node) put(ctx context.Context, req api.PutRequest, at aim, data io.Read
 	case !exists:
 		_, d, err = n.choose(ctx, s, w, take)
 	case !req.Overwrite:
-		err = api.Errorf(api.CodeExists, "%q is already on vat %s; choose another name, or overwrite it", path, holder.Name())
+		err = api.Errorf(api.CodeExists, "%q is already on vat %s; choose another name, or replace it with --overwrite", path, holder.Name())
 	case old.Held:
 		err = api.Errorf(api.CodeRefused, "%q is held, and cannot be overwritten; release it first", path)
 	case w.stream != nil && w.stream.Vat != holder.Name():

@@ -8,6 +8,8 @@ import (
 	"slices"
 	"time"
 
+	"github.com/dustin/go-humanize/english"
+
 	"github.com/vatd-project/vatd/daemon/api"
 	"github.com/vatd-project/vatd/daemon/config"
 	"github.com/vatd-project/vatd/daemon/internal/event"
@@ -119,7 +121,7 @@ func (n *Node) Reload(load func() (*config.Config, error)) error {
 	}
 	n.install(cfg, rights)
 	n.coordinator.Configure(n.settings(cfg))
-	event.Reloaded.Log(n.log, fmt.Sprintf("reloaded: %d vats, %d classes", len(cfg.Vats), len(cfg.Classes)))
+	event.Reloaded.Log(n.log, fmt.Sprintf("reloaded: %s, %s", english.Plural(len(cfg.Vats), "vat", ""), english.Plural(len(cfg.Classes), "class", "")))
 	return nil
 }
 

@@ -57,6 +57,8 @@ func printExplanation(w io.Writer, e api.Explanation) error {
 		t.Row("goes", "not while the vat has room")
 	case e.Expected.IsZero():
 		t.Row("goes", "only if the waterline rises")
+	case left <= 0 && e.Expired:
+		t.Row("goes", "as soon as nothing protects it: it is past its class's max_age")
 	case left <= 0:
 		t.Row("goes", "as soon as room is needed")
 	default:

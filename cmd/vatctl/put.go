@@ -63,6 +63,8 @@ CLASS and NAME stores what it left.`,
 			}
 			if o.segmentSize > 0 || o.segmentTime > 0 {
 				return putSegments(a, cmd, o, input)
+			} else if cmd.Flags().Changed("segment-size") || cmd.Flags().Changed("segment-time") {
+				return cli.BadInput(errors.New("a segment of 0 holds nothing; give a size or a time above 0, or leave the flag out to store one object"))
 			} else if o.lines {
 				return cli.BadInput(errors.New("--lines needs --segment-size or --segment-time"))
 			}

@@ -104,6 +104,8 @@ type Explanation struct {
 	// Protected lists what keeps the file from being deleted now, a sentence each.
 	Protected []string `json:"protected"`
 	Waterline float64  `json:"waterline"`
+	// Expired says that it is past its class's max_age, and goes whether or not room is needed.
+	Expired bool `json:"expired,omitempty"`
 	// Expected is when it will go if the waterline stays; absent if not in sight.
 	Expected time.Time `json:"expected,omitzero"`
 	Decision *Decision `json:"decision,omitempty"`

@@ -25,8 +25,12 @@ const maxListed = 200_000
 // beyond the headroom. With dryRun it only names the files.
 func (k *Keeper) Reclaim(ctx context.Context, extra int64, dryRun bool) (api.Reclaimed, error) {
 	var out api.Reclaimed
-	if s := k.Status(); !dryRun && s.CapacityBytes > 0 && extra > max(s.CapacityBytes-s.HeadroomBytes, 0) {
-		return out, api.Errorf(api.CodeRefused, "vat %s holds only %s, so it cannot free %s; nothing was deleted there", k.name, size(s.CapacityBytes-s.HeadroomBytes), size(extra))
+	most := int64(unbounded)
+	if s := k.Status(); s.CapacityBytes > 0 {
+		most = max(s.CapacityBytes-s.HeadroomBytes, 0)
+	}
+	if !dryRun && extra > most {
+		return out, api.Errorf(api.CodeRefused, "vat %s holds only %s, so it cannot free %s; nothing was deleted there", k.name, size(most), size(extra))
 	}
 	collect := func(decisions []store.Decision) {
 		for _, d := range decisions {
@@ -39,8 +43,12 @@ func (k *Keeper) Reclaim(ctx context.Context, extra int64, dryRun bool) (api.Rec
 		out.Problems = append(out.Problems, fmt.Sprintf("vat %s is %s: %s", k.name, s.State, s.Detail))
 	}
 	short := func(need shortage) {
+		why := "whatever is left is held, younger than min_age, open for writing or of no class"
+		if extra > most {
+			why = "it holds only " + size(most)
+		}
 		if out.ShortfallBytes = max(need.bytes(), 0); need.any() {
-			out.Problems = append(out.Problems, fmt.Sprintf("vat %s stays %s short: whatever is left is held, younger than min_age, open for writing or of no class", k.name, size(need.bytes())))
+			out.Problems = append(out.Problems, fmt.Sprintf("vat %s stays %s short: %s", k.name, size(need.bytes()), why))
 		}
 	}
 	r := request{needs: whole, collect: collect, run: func(v *vat.Vat) (bool, error) {
