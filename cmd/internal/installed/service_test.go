@@ -197,7 +197,7 @@ func restart(t *testing.T, c *container) {
 		` + asWriter + `vatctl put logs slow </tmp/slow & slow=$!
 		exec 3>/tmp/slow; echo begun >&3
 		until ls /srv/disk2/.vatd/tmp | grep -q .; do kill -0 $slow; sleep 0.05; done
-		` + asWriter + `sh -ec 'i=0; until [ -e /tmp/enough ]; do vatctl place logs; echo x | vatctl put logs r$((i+=1)); done' >/dev/null 3>&- & busy=$!
+		` + asWriter + `sh -ec 'i=0; until [ -e /tmp/enough ]; do i=$((i+1)); vatctl place logs; echo x | vatctl put logs r$i; done' >/dev/null 3>&- & busy=$!
 		systemctl restart vatd 3>&- & restart=$!
 		until systemctl is-active vatd | grep -q deactivating; do kill -0 $restart; sleep 0.05; done
 		echo ended >&3; exec 3>&-
