@@ -81,15 +81,15 @@ func (n *Node) explain(ctx context.Context, req api.PathRequest) (api.Explanatio
 }
 
 func (n *Node) explainPresent(s *setup, k localVat, in keeper.Inspection) api.Explanation {
-	now := n.clock.Now()
-	out := api.Explanation{Object: s.object(k, in.File, now), Present: true, Protected: in.Protected, Waterline: k.Status().Waterline}
+	now, status := n.clock.Now(), k.Status()
+	out := api.Explanation{Object: s.object(k, in.File, now), Present: true, Protected: in.Protected, Waterline: status.Waterline}
 	out.Age = max(now.Sub(out.Written).Seconds(), 0)
 	class, hold := s.Class(in.Class), in.Hold.Hold
 	if class == nil || hold != nil && hold.Until.IsZero() {
 		return out
 	}
 	out.Expired = class.Expired(now.Sub(out.Written))
-	if k.Status().State == api.StateNeedsConfirm {
+	if status.State == api.StateNeedsConfirm {
 		out.Protected = append(out.Protected, "nothing is deleted from its vat until 'vatctl confirm "+k.Name()+"'")
 	}
 	if lifetime := class.Lifetime(out.Waterline); lifetime < retention.Forever/2 {

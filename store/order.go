@@ -50,7 +50,7 @@ func (o *orderEdits) put(e entry, path string) []byte {
 
 func (o *orderEdits) key(e orderEdit) []byte { return o.text[e.at:][:e.keyLen] }
 
-// write applies the edits, and forgets them.
+// write applies the edits.
 func (o *orderEdits) write(order *bolt.Bucket) error {
 	slices.SortFunc(o.edits, func(a, b orderEdit) int {
 		if a.run != b.run {
@@ -70,7 +70,6 @@ func (o *orderEdits) write(order *bolt.Bucket) error {
 		}
 		return nil
 	})
-	o.edits, o.text = o.edits[:0], o.text[:0]
 	return err
 }
 

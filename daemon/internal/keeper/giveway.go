@@ -15,9 +15,6 @@ const busyRate = 250
 
 // watchCallers returns a test of whether the node has been busy since.
 func watchCallers(calls func() int64) (busy func() bool) {
-	if calls == nil {
-		return func() bool { return false }
-	}
 	began, before := time.Now(), calls()
 	return func() bool { return float64(calls()-before) > busyRate*time.Since(began).Seconds() }
 }

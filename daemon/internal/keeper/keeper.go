@@ -42,7 +42,7 @@ type Env struct {
 	StateChanged func(vat string)
 	Arrived      func(class string, bytes int64)
 	Patience     Patience
-	// Calls counts the calls that the node has taken. It may be nil.
+	// Calls counts the calls that the node has taken.
 	Calls func() int64
 }
 

@@ -117,7 +117,8 @@ func Preview(ctx context.Context, cfg *config.Config, name string) (_ Status, _ 
 	defer s.Close()
 	quiet := slog.New(slog.DiscardHandler)
 	k := New(name, cfg, Env{Store: s, Clock: clock.New(time.Now, clock.Saved{}), Log: quiet, Alerts: event.NewAlerts(quiet, ""),
-		StateChanged: func(string) {}, Arrived: func(string, int64) {}, Meter: readload.New(func(string, float64) {}), Patience: DefaultPatience})
+		StateChanged: func(string) {}, Arrived: func(string, int64) {}, Calls: func() int64 { return 0 },
+		Meter: readload.New(func(string, float64) {}), Patience: DefaultPatience})
 	k.passive = true
 	ctx, stop := context.WithCancel(ctx)
 	go k.Run(ctx)
