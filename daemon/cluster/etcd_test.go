@@ -131,14 +131,18 @@ func TestDeposedLeaderCannotPublish(t *testing.T) {
 	go func() { ended <- s.campaign(ctx) }()
 	a.awaitPlanFor(t, "a")
 	b := join(t, url, "b")
-	before := b.epoch(t)
+	b.epoch(t)
 
-	// a opens a round, in which b answers and a's own report is awaited.
-	var settled int64
-	s.look(func(m *mirror) { settled = m.round })
+	// a opens a round, in which b answers and a's own report is awaited. It may be
+	// one that b's joining asked for, so the last epoch is known only once a hangs.
 	a.with(func() { a.stuck = true })
 	b.Replan()
-	check(t, s.await(ctx, func(m *mirror) bool { return m.round > settled }))
+	eventually(t, "a's report hangs", func() (hanging bool) {
+		a.with(func() { hanging = a.hanging })
+		return hanging
+	})
+	var before outcome
+	s.look(func(m *mirror) { before = m.plan })
 	must(s.client.Revoke(ctx, s.lease.Lease()))
 
 	if err := <-ended; !errors.Is(err, errFenced) {

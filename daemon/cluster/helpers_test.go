@@ -40,6 +40,7 @@ type fakeMember struct {
 	report   Report
 	err      error
 	stuck    bool
+	hanging  bool // a report has met stuck
 	plans    []*Plan
 	failures []error
 }
@@ -56,6 +57,7 @@ func newMember(name string) *fakeMember {
 func (m *fakeMember) Report(ctx context.Context) (Report, error) {
 	m.mu.Lock()
 	report, err, stuck := m.report, m.err, m.stuck
+	m.hanging = stuck
 	m.mu.Unlock()
 	if stuck {
 		<-ctx.Done()
