@@ -257,7 +257,9 @@ func TestWatchEndedByCompactionMissesNothing(t *testing.T) {
 		must(s.client.Compact(ctx, must(s.client.Put(ctx, "other", "")).Header.Revision))
 	}}
 	ctx, cancel := context.WithCancelCause(ctx)
-	go func() { cancel(s.follow(ctx)) }()
+	followed := make(chan struct{})
+	go func() { defer close(followed); cancel(s.follow(ctx)) }()
+	defer func() { cancel(nil); <-followed }() // a client must not be closed while a watch is being opened
 	if s.await(ctx, func(m *mirror) bool { return m.round > 0 }) != nil {
 		t.Fatal(context.Cause(ctx))
 	}
