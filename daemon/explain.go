@@ -37,7 +37,7 @@ func (s *setup) vatOf(absolute string) ([]localVat, string, bool) {
 	for _, follow := range []bool{false, true} {
 		for i, k := range s.keepers {
 			root := k.Path()
-			if follow && k.Silent() < sluggish {
+			if follow && k.BlockedFor() < sluggish {
 				root, _ = filepath.EvalSymlinks(root)
 			}
 			if root != "" && vat.Within(absolute, root) {

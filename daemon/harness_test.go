@@ -130,7 +130,7 @@ func (b *bench) reload(old, new string) error {
 // settle waits until each vat that can be reached is indexed as it stands.
 func (b *bench) settle() {
 	for _, k := range b.node.current().keepers {
-		_ = k.Settle(b.ctx) // a closed vat is the test's to look at
+		_ = k.AwaitScans(b.ctx) // a closed vat is the test's to look at
 	}
 }
 

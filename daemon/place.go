@@ -19,7 +19,7 @@ import (
 )
 
 const (
-	sluggish = keeper.Sluggish
+	sluggish = keeper.SlowAfter
 	// scanWait is how long a writer waits for a first scan when no vat is open.
 	scanWait = 30 * time.Second
 	maxWrite = 1 << 60
@@ -85,7 +85,7 @@ func (n *Node) targets(s *setup, w write) []target {
 			if t.rank = rankPromised; shares != nil { // where every disk is spoken for, the plan still counts
 				t.weight = shares[t.name] + 1e-6
 			}
-		} else if k.Silent() > sluggish || st.Room+st.HeadroomBytes < 0 {
+		} else if k.BlockedFor() > sluggish || st.Room+st.HeadroomBytes < 0 {
 			t.rank = rankBusy
 		} else if share := shares[t.name]; share > 0 {
 			t.weight, t.rank = share, rankPlanned

@@ -138,7 +138,7 @@ func (u *upload) copyFrom(ctx context.Context, data io.Reader) error {
 			if err := u.claim.Cover(ctx, int64(n)); err != nil {
 				return err
 			}
-			done := u.claim.Keeper().Errand()
+			done := u.claim.Keeper().TrackIO()
 			_, err := u.draft.Write(buf[:n])
 			if done(); err != nil {
 				return err

@@ -58,7 +58,7 @@ func (s *setup) class(name string) (*config.Class, error) {
 
 // await waits for a stopped keeper to end, unless its disk has hung it.
 func (k localVat) await(patience time.Duration) {
-	for k.Silent() < patience {
+	for k.BlockedFor() < patience {
 		select {
 		case <-k.Done():
 			return

@@ -141,7 +141,7 @@ func (n *Node) watchLoops() {
 func (n *Node) watchKeepers(s *setup, probes map[string]chan struct{}) {
 	silent := map[string]bool{}
 	for _, k := range s.keepers {
-		if k.Silent() <= n.pulses.patience(loopPatience) {
+		if k.BlockedFor() <= n.pulses.patience(loopPatience) {
 			continue
 		}
 		if silent[k.Name()] = true; probes[k.Name()] == nil {

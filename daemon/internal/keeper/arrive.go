@@ -11,13 +11,13 @@ import (
 	"github.com/vatd-project/vatd/vat"
 )
 
-// Here a Traveller is the copy: its Info is that of the draft on this vat.
+// Here a MoveFile is the copy: its Info is that of the draft on this vat.
 
-// Welcome gives the copies the holds and classes of their originals, durably.
+// CopyPins gives the copies the holds and classes of their originals, durably.
 // Call it before they get their names, so that they are never unprotected, and
 // again after, since a scan drops a pin that has no file. made has the
 // directories that the move has made.
-func (k *Keeper) Welcome(ctx context.Context, copies []Traveller, made map[string]bool) error {
+func (k *Keeper) CopyPins(ctx context.Context, copies []MoveFile, made map[string]bool) error {
 	_, err := once(ctx, k, asItIs, func(v *vat.Vat) (none struct{}, _ error) {
 		var u store.Update
 		for _, t := range copies {
@@ -95,7 +95,7 @@ func outlasts(hold, other *vat.Hold) bool {
 
 // Land runs name, which gives the claim's draft its names. The room stays
 // claimed until the index has the file.
-func (c *Claim) Land(t Traveller, name func() error) error {
+func (c *Claim) Land(t MoveFile, name func() error) error {
 	l := &c.k.ledger
 	l.mu.Lock()
 	c.inode, l.aimed[t.Inode] = t.Inode, c
@@ -113,7 +113,7 @@ func (c *Claim) Land(t Traveller, name func() error) error {
 
 // Retract removes the names that still lead to the copies, unless a copy has
 // been written to, which makes it somebody's file.
-func (k *Keeper) Retract(ctx context.Context, copies []Traveller) error {
+func (k *Keeper) Retract(ctx context.Context, copies []MoveFile) error {
 	_, err := once(ctx, k, caughtUp, func(v *vat.Vat) (none struct{}, _ error) {
 		u, dirs, freed := store.Update{}, map[string]bool{}, int64(0)
 		var failed error
@@ -144,7 +144,7 @@ func (k *Keeper) Retract(ctx context.Context, copies []Traveller) error {
 
 // Present reports which names still lead to their files. Since it runs on the
 // keeper's goroutine, no earlier call can change the answer afterwards.
-func (k *Keeper) Present(ctx context.Context, files []Traveller) (map[string]bool, error) {
+func (k *Keeper) Present(ctx context.Context, files []MoveFile) (map[string]bool, error) {
 	return once(ctx, k, asItIs, func(v *vat.Vat) (map[string]bool, error) {
 		present := map[string]bool{}
 		for _, t := range files {

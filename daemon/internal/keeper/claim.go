@@ -203,7 +203,7 @@ func (c *Claim) Cover(ctx context.Context, n int64) error {
 // Publish publishes the draft that the claim covers. The room stays claimed
 // until the index has the file.
 func (c *Claim) Publish(draft *vat.Draft, path string, replace bool, owner *vat.Owner) error {
-	defer c.k.Errand()()
+	defer c.k.TrackIO()()
 	info, err := draft.Stat()
 	if err != nil {
 		return err

@@ -29,8 +29,8 @@ type Name struct {
 	Pins []vat.Pin
 }
 
-// A Traveller is a file with all its names, as it was when a move began.
-type Traveller struct {
+// A MoveFile is a file with all its names, as it was when a move began.
+type MoveFile struct {
 	vat.Info
 	Names   []Name
 	Written int64
@@ -48,21 +48,21 @@ func (k *Keeper) nameOf(path string) Name {
 	return n
 }
 
-func (k *Keeper) victim(path string, t Traveller) vat.Victim {
+func (k *Keeper) victim(path string, t MoveFile) vat.Victim {
 	age := k.env.Clock.Now().Sub(time.Unix(0, t.Written))
 	return vat.Victim{Path: path, Inode: t.Inode, Modified: t.Modified, MaxLinks: t.Links, Settled: age >= k.rules.Node.Settle, NoLease: k.space.Shared}
 }
 
-// Travellers prepares indexed files for a move. Names of one file give one Traveller.
-func (k *Keeper) Travellers(ctx context.Context, files []store.File) ([]Traveller, error) {
-	return once(ctx, k, asItIs, func(v *vat.Vat) (travellers []Traveller, _ error) {
+// MoveFiles prepares indexed files for a move. Names of one file give one MoveFile.
+func (k *Keeper) MoveFiles(ctx context.Context, files []store.File) ([]MoveFile, error) {
+	return once(ctx, k, asItIs, func(v *vat.Vat) (travellers []MoveFile, _ error) {
 		seen := map[uint64]bool{}
 		for _, f := range files {
 			if seen[f.Inode] && f.Links > 1 {
 				continue
 			}
 			seen[f.Inode] = true
-			t := Traveller{Info: vat.Info{Inode: f.Inode, Modified: f.Modified}, Written: f.Written, Names: []Name{k.nameOf(f.Path)}}
+			t := MoveFile{Info: vat.Info{Inode: f.Inode, Modified: f.Modified}, Written: f.Written, Names: []Name{k.nameOf(f.Path)}}
 			if t.Info, t.Err = v.Removable(k.victim(f.Path, t)); t.Err != nil {
 				t.Bytes = f.Bytes
 				k.stale[f.Path] = true
@@ -80,7 +80,7 @@ func (k *Keeper) Travellers(ctx context.Context, files []store.File) ([]Travelle
 }
 
 // addOtherNames finds a file's hard links among the files of its date.
-func (k *Keeper) addOtherNames(t *Traveller) error {
+func (k *Keeper) addOtherNames(t *MoveFile) error {
 	ix := k.index.Load()
 	if indexed, err := ix.LinkedNames(t.Inode); err != nil {
 		return err
@@ -110,7 +110,7 @@ func (k *Keeper) addOtherNames(t *Traveller) error {
 
 // A Departure is the last step of moving some files, whose copies are published.
 type Departure struct {
-	Travellers []Traveller
+	MoveFiles []MoveFile
 	// Resumed says that some of their names may be unlinked already.
 	Resumed bool
 	// Record is the decision to log, but for what each file has of its own.
@@ -124,7 +124,7 @@ type Departure struct {
 func (k *Keeper) Depart(ctx context.Context, d Departure) (map[string]error, error) {
 	return once(ctx, k, caughtUp, func(v *vat.Vat) (map[string]error, error) {
 		stays, u, dirs, freed := map[string]error{}, store.Update{}, map[string]bool{}, int64(0)
-		for _, t := range d.Travellers {
+		for _, t := range d.MoveFiles {
 			var why error
 			if !d.Resumed {
 				why = k.unchanged(v, t)
@@ -161,7 +161,7 @@ func (k *Keeper) Depart(ctx context.Context, d Departure) (map[string]error, err
 
 // unchanged looks at the change time too, which tells of a new owner, mode or
 // attribute, and of a write whose date was put back.
-func (k *Keeper) unchanged(v *vat.Vat, t Traveller) error {
+func (k *Keeper) unchanged(v *vat.Vat, t MoveFile) error {
 	for _, name := range t.Names {
 		if info, err := v.Stat(name.Path); err != nil {
 			return err

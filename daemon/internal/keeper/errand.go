@@ -10,8 +10,8 @@ import (
 	"github.com/vatd-project/vatd/vat"
 )
 
-// Sluggish is how long a vat may be silent before others are tried first.
-const Sluggish = 2 * time.Second
+// SlowAfter is how long a vat may be silent before others are tried first.
+const SlowAfter = 2 * time.Second
 
 // errands is the I/O that other goroutines are doing on the vat. An idle keeper
 // only reads, from caches, so it is they who find out that a disk takes no writes.
@@ -21,8 +21,8 @@ type errands struct {
 	oldest atomic.Int64    // began[0], or 0
 }
 
-// Errand counts the caller's I/O towards Silent until done is called.
-func (k *Keeper) Errand() (done func()) {
+// TrackIO counts the caller's I/O towards BlockedFor until done is called.
+func (k *Keeper) TrackIO() (done func()) {
 	e := &k.errands
 	e.mu.Lock()
 	defer e.mu.Unlock()
@@ -41,8 +41,8 @@ func (k *Keeper) Errand() (done func()) {
 	}
 }
 
-// Silent is how long the keeper, or an errand, has been waiting for the disk or the store.
-func (k *Keeper) Silent() time.Duration {
+// BlockedFor is how long the keeper, or an errand, has been waiting for the disk or the store.
+func (k *Keeper) BlockedFor() time.Duration {
 	return max(elapsed(&k.busySince), elapsed(&k.errands.oldest))
 }
 
@@ -55,7 +55,7 @@ func elapsed(since *atomic.Int64) time.Duration {
 
 // moveOn returns an error if the vat is slow and the claim's writer has another to go to.
 func (c *Claim) moveOn() error {
-	if silent := c.k.Silent(); silent > Sluggish && c.Elsewhere != nil && c.Elsewhere() {
+	if silent := c.k.BlockedFor(); silent > SlowAfter && c.Elsewhere != nil && c.Elsewhere() {
 		return c.refuse("has not answered for %v", silent.Round(time.Second))
 	}
 	return nil
@@ -72,7 +72,7 @@ func (c *Claim) Draft(ctx context.Context) (*vat.Vat, *vat.Draft, error) {
 	result, left := make(chan outcome), make(chan struct{})
 	defer close(left)
 	go func() {
-		defer c.k.Errand()()
+		defer c.k.TrackIO()()
 		var o outcome
 		if o.v, o.err = c.k.Open(); o.err == nil {
 			if o.draft, o.err = o.v.Create(); o.err != nil {
@@ -91,7 +91,7 @@ func (c *Claim) Draft(ctx context.Context) (*vat.Vat, *vat.Draft, error) {
 	}()
 	check := time.NewTicker(tick / 4)
 	defer check.Stop()
-	for c.k.Silent() <= c.k.env.Patience.Stall {
+	for c.k.BlockedFor() <= c.k.env.Patience.Stall {
 		select {
 		case o := <-result:
 			return o.v, o.draft, o.err

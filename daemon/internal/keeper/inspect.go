@@ -75,7 +75,7 @@ const maxDiffering = 1000
 // Compare walks the disk and the index, and returns a line for each file on
 // which they differ. It corrects nothing, and does not hold the keeper up.
 func (k *Keeper) Compare(ctx context.Context) ([]string, error) {
-	if err := k.Settle(ctx); err != nil {
+	if err := k.AwaitScans(ctx); err != nil {
 		return nil, err
 	}
 	v, err := k.Open()

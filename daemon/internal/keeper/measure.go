@@ -52,7 +52,7 @@ func (k *Keeper) statusLocked() Status {
 	l := &k.ledger
 	s := l.status
 	s.Name, s.Path, s.ReservedBytes = k.name, k.path, l.reserved()
-	if silent := k.Silent(); silent > k.env.Patience.Stall {
+	if silent := k.BlockedFor(); silent > k.env.Patience.Stall {
 		s.State, s.Open, s.Detail = api.StateStalled, false, fmt.Sprintf("its disk, or that of the state directory, has not answered for %v; see the kernel's log", silent.Round(time.Second))
 	} else if s.Open && l.draining {
 		s.State, s.Open, s.Detail = api.StateDraining, false, "it takes no new data until 'vatctl undrain "+k.name+"'"

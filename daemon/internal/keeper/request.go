@@ -55,7 +55,7 @@ func (k *Keeper) await(ctx context.Context, r request) error {
 	k.knocking.Add(1)
 	admitted := sync.OnceFunc(func() { k.knocking.Add(-1) })
 	defer admitted()
-	for incoming := k.incoming; k.Silent() <= k.env.Patience.Stall; {
+	for incoming := k.incoming; k.BlockedFor() <= k.env.Patience.Stall; {
 		select {
 		case incoming <- &r:
 			incoming = nil
@@ -169,8 +169,8 @@ func (k *Keeper) serveRequests(v *vat.Vat) (fault error) {
 // CatchUp waits until the index has every change that events told of before the call.
 func (k *Keeper) CatchUp(ctx context.Context) error { return k.await(ctx, request{needs: caughtUp}) }
 
-// Settle is CatchUp that also waits for the vat to be known whole.
-func (k *Keeper) Settle(ctx context.Context) error { return k.await(ctx, request{needs: whole}) }
+// AwaitScans is CatchUp that also waits for the vat to be known whole.
+func (k *Keeper) AwaitScans(ctx context.Context) error { return k.await(ctx, request{needs: whole}) }
 
 // AwaitKnown waits until the index can be gone on from.
 func (k *Keeper) AwaitKnown(ctx context.Context) error {

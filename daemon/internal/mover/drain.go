@@ -56,7 +56,7 @@ func (s Survey) complete(class, from string) bool {
 
 // Drain says what will not fit elsewhere and, unless it is a dry run, closes the vat and starts to empty it.
 func (m *Mover) Drain(ctx context.Context, k *keeper.Keeper, req api.DrainRequest) (api.Drain, error) {
-	if err := k.Settle(ctx); err != nil {
+	if err := k.AwaitScans(ctx); err != nil {
 		return api.Drain{}, err
 	}
 	if st := k.Status(); st.State == api.StateReadOnly {

@@ -49,7 +49,7 @@ func (p *pass) run(ctx context.Context, gate transfer.Gate) (err error) {
 	var found bool
 	if p.source, found = p.host.Keeper(p.order.From); !found {
 		return errNoVat
-	} else if err := p.source.Settle(ctx); err != nil {
+	} else if err := p.source.AwaitScans(ctx); err != nil {
 		return err
 	}
 	p.set(p.job, func(move *api.Move) { move.State, move.Detail = api.MoveRunning, "" })
@@ -182,13 +182,13 @@ func (p *pass) batch(ctx context.Context, class string, files []store.File) erro
 		}
 		return nil
 	}
-	all, err := p.source.Travellers(ctx, files)
+	all, err := p.source.MoveFiles(ctx, files)
 	if err != nil {
 		return err
 	}
 	// obstacle has the last reason but want of room for which a file was refused.
 	obstacle := map[uint64]string{}
-	waiting := slices.DeleteFunc(all, func(t keeper.Traveller) bool {
+	waiting := slices.DeleteFunc(all, func(t keeper.MoveFile) bool {
 		if t.Err != nil {
 			p.stayUnlessGone(transfer.Reason(t.Err), t)
 		}
@@ -211,7 +211,7 @@ func (p *pass) batch(ctx context.Context, class string, files []store.File) erro
 			}
 			p.noteUnsettled()
 		}
-		var rest []keeper.Traveller
+		var rest []keeper.MoveFile
 		for i, t := range waiting {
 			switch o := outcomes[i]; {
 			case o.Moved:
@@ -229,16 +229,16 @@ func (p *pass) batch(ctx context.Context, class string, files []store.File) erro
 	return p.leave(ctx, class, files, slices.DeleteFunc(waiting, p.isUnsettled), obstacle)
 }
 
-func (p *pass) isUnsettled(t keeper.Traveller) bool { return p.unsettled[api.Path(t.Names[0].Path)] }
+func (p *pass) isUnsettled(t keeper.MoveFile) bool { return p.unsettled[api.Path(t.Names[0].Path)] }
 
-func (p *pass) stayUnlessGone(why *api.Error, t keeper.Traveller) {
+func (p *pass) stayUnlessGone(why *api.Error, t keeper.MoveFile) {
 	if why.Code != api.CodeNotFound {
 		p.stayFile(why.Message, t)
 	}
 }
 
 // leave accounts for the files that no target has taken, or deletes them if it may.
-func (p *pass) leave(ctx context.Context, class string, files []store.File, left []keeper.Traveller, obstacle map[uint64]string) error {
+func (p *pass) leave(ctx context.Context, class string, files []store.File, left []keeper.MoveFile, obstacle map[uint64]string) error {
 	var doomed []store.File
 	for _, t := range left {
 		p.stayFile(cmp.Or(obstacle[t.Inode], noRoom), t)
@@ -261,7 +261,7 @@ var purposes = map[api.MoveKind]string{
 	api.MoveMigration: "a migration for an SLO", api.MovePlacement: "an epoch's plan", api.MoveDrain: "a drain",
 }
 
-func (p *pass) send(ctx context.Context, a attempt, files []keeper.Traveller) ([]transfer.Outcome, error) {
+func (p *pass) send(ctx context.Context, a attempt, files []keeper.MoveFile) ([]transfer.Outcome, error) {
 	peer, err := p.host.Peer(ctx, a.to)
 	if err != nil {
 		return make([]transfer.Outcome, len(files)), err
@@ -295,7 +295,7 @@ func (p *pass) send(ctx context.Context, a attempt, files []keeper.Traveller) ([
 }
 
 // value is the most that may be deleted for a file. One that a drain may neither leave nor delete outbids all.
-func (p *pass) value(t keeper.Traveller) (value float64) {
+func (p *pass) value(t keeper.MoveFile) (value float64) {
 	cfg, age := p.host.Config(), p.host.Now().Sub(time.Unix(0, t.Written))
 	for _, name := range t.Names {
 		class := cfg.Class(name.Class)

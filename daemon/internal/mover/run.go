@@ -145,6 +145,6 @@ func (p *pass) stay(reason, example string, files, bytes int64) {
 	p.stayed += files
 }
 
-func (p *pass) stayFile(reason string, t keeper.Traveller) {
+func (p *pass) stayFile(reason string, t keeper.MoveFile) {
 	p.stay(reason, t.Names[0].Path, int64(len(t.Names)), t.Bytes)
 }

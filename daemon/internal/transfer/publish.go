@@ -25,9 +25,9 @@ func (r *Receiver) Publish(ctx context.Context, p Publication) (Verdicts, error)
 		}
 		made, dirs, classes := map[string]bool{}, map[string]bool{}, map[string]bool{}
 		welcome := func() error {
-			var copies []keeper.Traveller
+			var copies []keeper.MoveFile
 			s.each(func(d *draft) error { copies = append(copies, d.copy); return nil })
-			return s.keeper.Welcome(ctx, copies, made)
+			return s.keeper.CopyPins(ctx, copies, made)
 		}
 		s.each(func(d *draft) error { return s.makeDirs(d, made) })
 		if err := welcome(); err != nil {

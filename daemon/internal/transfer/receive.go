@@ -66,7 +66,7 @@ type draft struct {
 	claim  *keeper.Claim
 	proof  proof
 	digest []byte // the sender's
-	copy   keeper.Traveller
+	copy   keeper.MoveFile
 	err    error // why it is out of the batch
 }
 
@@ -197,7 +197,7 @@ func (r *Receiver) Offer(ctx context.Context, o Offer) (Verdicts, error) {
 			return err
 		}
 		for _, p := range o.Parcels {
-			s.drafts = append(s.drafts, &draft{Parcel: p, proof: proof{digest: sha256.New()}, copy: keeper.Traveller{Names: keeperNames(p.Names), Written: p.Written}})
+			s.drafts = append(s.drafts, &draft{Parcel: p, proof: proof{digest: sha256.New()}, copy: keeper.MoveFile{Names: keeperNames(p.Names), Written: p.Written}})
 		}
 		s.each(func(d *draft) error { return r.admit(ctx, s, d) })
 		r.Step("offered")

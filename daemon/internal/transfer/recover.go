@@ -79,7 +79,7 @@ func Recover(ctx context.Context, intent Intent, source *keeper.Keeper, peer Pee
 			return d.Time == intent.Time.UnixNano() && d.Vat == intent.From
 		})
 		if len(logged) == 0 {
-			if _, err := source.Depart(ctx, keeper.Departure{Travellers: travellers(moved), Resumed: true, Record: intent.record(), Unlinked: func() {}}); err != nil {
+			if _, err := source.Depart(ctx, keeper.Departure{MoveFiles: travellers(moved), Resumed: true, Record: intent.record(), Unlinked: func() {}}); err != nil {
 				return nil, err
 			}
 		}

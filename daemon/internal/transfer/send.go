@@ -39,7 +39,7 @@ type Sender struct {
 	Journal  Journal
 	Now      func() time.Time
 	// Value is the most that may be deleted to make room for a file.
-	Value func(keeper.Traveller) float64
+	Value func(keeper.MoveFile) float64
 	// Sent is told of bytes as they are copied.
 	Sent func(bytes int64)
 }
@@ -51,7 +51,7 @@ type Outcome struct {
 }
 
 type sending struct {
-	keeper.Traveller
+	keeper.MoveFile
 	*Outcome
 	file *os.File
 	copy *Identity
@@ -65,7 +65,7 @@ func (f *sending) stay(err error) {
 
 // Send moves up to MaxFiles files, and returns an outcome for each. After an
 // error an Intent may be left in the journal, for Recover.
-func (s *Sender) Send(ctx context.Context, files []keeper.Traveller) ([]Outcome, error) {
+func (s *Sender) Send(ctx context.Context, files []keeper.MoveFile) ([]Outcome, error) {
 	outcomes := make([]Outcome, len(files))
 	v, err := s.Source.Open()
 	if err != nil {
@@ -76,7 +76,7 @@ func (s *Sender) Send(ctx context.Context, files []keeper.Traveller) ([]Outcome,
 	var batch []*sending
 	buf, described := make([]byte, maxFrame), 0
 	for i, t := range files {
-		f := &sending{Traveller: t, Outcome: &outcomes[i]}
+		f := &sending{MoveFile: t, Outcome: &outcomes[i]}
 		parcel, err := s.describe(v, f, buf)
 		if f.file != nil {
 			defer s.Pace.gate.Own(t.Names[0].Path)()
@@ -110,7 +110,7 @@ func (s *Sender) describe(v *vat.Vat, f *sending, buf []byte) (p Parcel, err err
 		return p, f.Err
 	}
 	time.Sleep(min(clockGrain-time.Since(time.Unix(0, f.Changed)), clockGrain))
-	p = Parcel{Names: wireNames(f.Names, true), Size: f.Size, Bytes: f.Bytes, Value: s.Value(f.Traveller), Written: f.Written}
+	p = Parcel{Names: wireNames(f.Names, true), Size: f.Size, Bytes: f.Bytes, Value: s.Value(f.MoveFile), Written: f.Written}
 	if f.file, err = v.OpenFile(f.Names[0].Path); err != nil {
 		return p, err
 	}
@@ -197,7 +197,7 @@ func (s *Sender) commit(ctx context.Context, b Batch, batch []*sending) error {
 			}
 		}
 		if wanted[i] = f.Stays == nil && f.copy != nil; wanted[i] {
-			intent.Files = append(intent.Files, Pair{identify(f.Traveller), *f.copy})
+			intent.Files = append(intent.Files, Pair{identify(f.MoveFile), *f.copy})
 		} else {
 			f.stay(errors.New("the receiver has made no copy"))
 		}
@@ -215,7 +215,7 @@ func (s *Sender) commit(ctx context.Context, b Batch, batch []*sending) error {
 	departure := keeper.Departure{Record: intent.record(), Unlinked: func() { s.Step("unlinked") }}
 	for _, f := range batch {
 		if f.Stays == nil {
-			departure.Travellers = append(departure.Travellers, f.Traveller)
+			departure.MoveFiles = append(departure.MoveFiles, f.MoveFile)
 		}
 	}
 	stays, err := s.Source.Depart(ctx, departure)

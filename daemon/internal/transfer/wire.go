@@ -158,16 +158,16 @@ func keeperNames(names []Name) (out []keeper.Name) {
 	return out
 }
 
-func identify(t keeper.Traveller) Identity {
+func identify(t keeper.MoveFile) Identity {
 	return Identity{wireNames(t.Names, false), t.Inode, t.Born, t.Modified, t.Written, t.Size, t.Bytes}
 }
 
-func (id Identity) traveller() keeper.Traveller {
-	return keeper.Traveller{Names: keeperNames(id.Names), Written: id.Written,
+func (id Identity) traveller() keeper.MoveFile {
+	return keeper.MoveFile{Names: keeperNames(id.Names), Written: id.Written,
 		Info: vat.Info{Inode: id.Inode, Born: id.Born, Modified: id.Modified, Size: id.Size, Bytes: id.Bytes, Links: uint32(len(id.Names))}}
 }
 
-func travellers(ids []Identity) (out []keeper.Traveller) {
+func travellers(ids []Identity) (out []keeper.MoveFile) {
 	for _, id := range ids {
 		out = append(out, id.traveller())
 	}
