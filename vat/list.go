@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"io/fs"
+	"iter"
 	"os"
 	"slices"
 	"strings"
@@ -111,6 +112,22 @@ func (v *Vat) List(dir string) (Listing, error) {
 	}
 	slices.Sort(l.Dirs)
 	return l, v.fail("list", dir, err)
+}
+
+// Walk lists every directory of the vat, nearest the root first, and yields its
+// path with the listing. One that cannot be read gives what was read of it.
+func (v *Vat) Walk() iter.Seq2[string, Listing] {
+	return func(yield func(string, Listing) bool) {
+		for todo := []string{""}; len(todo) > 0; todo = todo[1:] {
+			l, _ := v.List(todo[0])
+			for _, name := range l.Dirs {
+				todo = append(todo, Join(todo[0], name))
+			}
+			if !yield(todo[0], l) {
+				return
+			}
+		}
+	}
 }
 
 func notData(path string) bool { return Within(path, ownDir) || Within(path, "lost+found") }

@@ -136,17 +136,19 @@ const maxSample = 64
 
 // walk counts directories until the deadline, and returns a file from each of the first.
 func (r *vatReport) walk(v *vat.Vat, deadline time.Time) (sample []string) {
-	todo := []string{""}
-	for ; len(todo) > 0 && time.Now().Before(deadline); todo = todo[1:] {
-		l, _ := v.List(todo[0]) // a running daemon reports what it cannot read
-		for _, name := range l.Dirs {
-			todo = append(todo, vat.Join(todo[0], name))
+	listed := 0
+	r.dirs = 1                     // the root
+	for dir, l := range v.Walk() { // a running daemon reports what it cannot read
+		listed++
+		r.dirs += len(l.Dirs)
+		if l.Files.Peek() != nil && len(sample) < maxSample {
+			sample = append(sample, vat.Join(dir, string(l.Files.Peek())))
 		}
-		if r.dirs++; l.Files.Peek() != nil && len(sample) < maxSample {
-			sample = append(sample, vat.Join(todo[0], string(l.Files.Peek())))
+		if time.Now().After(deadline) {
+			break
 		}
 	}
-	r.dirs, r.moreDirs = r.dirs+len(todo), len(todo) > 0
+	r.moreDirs = listed < r.dirs
 	return sample
 }
 
