@@ -16,7 +16,7 @@ BENCH ?= .
 # The manuals come from the programs' own commands, built for this machine whatever GOARCH says.
 MANUAL := GOARCH= CGO_ENABLED=0 go run -trimpath -tags manual
 
-.PHONY: build test lint bench docs share deb rpm clean
+.PHONY: build test lint bench docs released share deb rpm clean
 
 build:
 	CGO_ENABLED=0 go build -trimpath -ldflags '-s -w -X github.com/vatd-project/vatd/cmd/internal/cli.version=$(VERSION)' -o bin/ ./cmd/vatd ./cmd/vatctl
@@ -39,6 +39,11 @@ share:
 
 docs: share
 	cat bin/share/vatd.md bin/share/vatctl.md >docs/cli.md
+
+# make released RELEASE=v1.2.0 lists what that commit offers, for the tests to guard from then on.
+released:
+	$(if $(RELEASE),,$(error name the released commit, as in: make released RELEASE=v1.2.0))
+	go test ./cmd/internal/released -count=1 -run TestReleasedNamesRemain -record '$(RELEASE)'
 
 # make deb GOARCH=arm64 builds for another processor.
 deb rpm: build share
