@@ -91,7 +91,8 @@ func Describe(cfg *config.Config, locals []Local, o *outlook.Outlook, m *mover.M
 	vats := make([]Vat, len(locals))
 	for i, l := range locals {
 		v := &vats[i]
-		if v.Site = mover.Describe(cfg, l.Status, now); l.Model == nil {
+		v.Site = mover.Describe(cfg, l.Status, now)
+		if l.Model == nil {
 			continue
 		}
 		v.Seek, v.Bandwidth, v.Writing = l.Model.Seek, l.Model.Bandwidth, Cost(l.Model, l.Level.Writes)
@@ -118,7 +119,8 @@ func Describe(cfg *config.Config, locals []Local, o *outlook.Outlook, m *mover.M
 // share gives a vat its part of a forecast: by its part of the present reads
 // or, while those are next to none, by its part of the bytes.
 func share(f outlook.Forecast, here, all, ofBytes float64) (reads []float64, sigma float64) {
-	if reads = f.Rates(all); reads == nil {
+	reads = f.Rates(all)
+	if reads == nil {
 		return slices.Repeat([]float64{here}, Steps), 1
 	}
 	mean, spread := 0.0, 0.0
@@ -155,7 +157,8 @@ func cut(class *config.Class, st keeper.Status, spans []store.Span, now time.Tim
 	_, deletable := st.Oldest[class.Name]
 	for i := range out {
 		age := now.Sub(time.Unix(0, out[i].Oldest))
-		if out[i].Value = class.Curve.Value(age); deletable && class.Lifetime(st.Waterline) < retention.Forever/2 {
+		out[i].Value = class.Curve.Value(age)
+		if deletable && class.Lifetime(st.Waterline) < retention.Forever/2 {
 			out[i].Lifetime = max((class.Lifetime(st.Waterline) - age).Seconds(), 1e-3)
 		}
 	}

@@ -8,6 +8,8 @@ import (
 	"time"
 
 	"github.com/vatd-project/vatd/daemon/api"
+	"github.com/vatd-project/vatd/daemon/internal/keeper/pins"
+	"github.com/vatd-project/vatd/daemon/internal/rules"
 	"github.com/vatd-project/vatd/store"
 	"github.com/vatd-project/vatd/vat"
 )
@@ -19,58 +21,46 @@ type Inspection struct {
 	Hold vat.Pin
 	// Protected says what keeps it from being deleted, a sentence each.
 	Protected []string
+	// Deleting says that its vat deletes at all just now.
+	Deleting bool
 }
 
 // Inspect looks at a file on the disk. It gives fs.ErrNotExist if there is none.
 func (k *Keeper) Inspect(ctx context.Context, path string) (Inspection, error) {
-	return once(ctx, k, caughtUp, func(v *vat.Vat) (Inspection, error) {
+	return once(ctx, k.await, caughtUp, func(v *vat.Vat, p parts) (Inspection, error) {
 		info, err := v.Stat(path)
 		if err != nil {
 			return Inspection{}, err
 		} else if info.Dir {
 			return Inspection{}, api.Errorf(api.CodeBadRequest, "%q is a directory; name a file in it", path)
 		}
-		now := k.env.Clock.Read()
-		in := Inspection{File: k.describe(path, info, now), Protected: []string{}}
-		if indexed, found, err := k.index.Load().Get(path); err != nil {
-			return in, err
-		} else if found && indexed.Modified == in.Modified {
+		in := Inspection{File: p.indexer.Describe(path, info), Deleting: k.ledger.Balance().MayDelete}
+		if indexed, found := k.indexed(path); found && indexed.Modified == in.Modified {
 			in.Written = indexed.Written
 		}
-		protect := func(format string, args ...any) { in.Protected = append(in.Protected, fmt.Sprintf(format, args...)) }
-		age := now.Now.Sub(time.Unix(0, in.Written))
-		if class := k.rules.Class(in.Class); class == nil {
-			protect("it is of no class")
-		} else if class.Young(age) {
-			protect("it is younger than min_age (%v)", class.MinAge)
+		known, _ := p.reclaimer.Examine(v, in.File)
+		in.Hold, _ = p.pins.Covering(path)
+		if in.Held {
+			known.HoldText = pins.DescribeHold(in.Hold, path)
 		}
-		if in.Hold, _ = k.pins.covering(path); in.Hold.Hold != nil {
-			protect("%s", describeHold(in.Hold, path))
-		}
-		victim := vat.Victim{Path: path, Inode: info.Inode, Modified: info.Modified, Settled: age >= k.rules.Node.Settle, NoLease: k.space.Shared}
-		if _, err := v.Removable(victim); err != nil {
-			protect("%v", err)
-		}
+		in.Protected = rules.WhyKeep(rules.Delete, known).Sentences(known)
 		return in, nil
 	})
 }
 
-func describeHold(pin vat.Pin, path string) string {
-	text := fmt.Sprintf("it is held by uid %d since %s", pin.Hold.UID, pin.Hold.Since.Format(time.RFC3339))
-	if !pin.Hold.Until.IsZero() {
-		text += " until " + pin.Hold.Until.Format(time.RFC3339)
+// indexed returns the index's entry for a path, or else one with the class that the configuration gives it.
+func (k *Keeper) indexed(path string) (f store.File, found bool) {
+	if ix := k.index(); ix != nil {
+		f, found, _ = ix.Get(path) // a damaged index knows of no file
 	}
-	if pin.Path != path {
-		text += fmt.Sprintf(", with all of %q", pin.Path)
+	if !found {
+		f = store.File{Path: path, Label: store.Label{Class: k.config.Load().ClassOf(path)}}
 	}
-	if pin.Hold.Reason != "" {
-		text += fmt.Sprintf(": %q", pin.Hold.Reason)
-	}
-	return text
+	return f, found
 }
 
 // maxDiffering bounds what Compare collects.
-const maxDiffering = 1000
+const maxDiffering, comparePage = 1000, 4096
 
 // Compare walks the disk and the index, and returns a line for each file on
 // which they differ. It corrects nothing, and does not hold the keeper up.
@@ -93,17 +83,16 @@ func (k *Keeper) Compare(ctx context.Context) ([]string, error) {
 			differing = append(differing, path)
 		}
 	}
-	for todo := []string{""}; len(todo) > 0 && ctx.Err() == nil; todo = todo[1:] {
-		l, _ := v.List(todo[0]) // what cannot be read has its own alert
-		for name := range l.Files.Drain() {
-			check(vat.Join(todo[0], name))
+	for dir, l := range v.Walk() { // what cannot be read has its own alert
+		if ctx.Err() != nil {
+			break
 		}
-		for _, name := range l.Dirs {
-			todo = append(todo, vat.Join(todo[0], name))
+		for name := range l.Files.Drain() {
+			check(vat.Join(dir, name))
 		}
 	}
 	for after := ""; ctx.Err() == nil; {
-		page, err := ix.List(after, 4096, func(store.File) bool { return true })
+		page, err := ix.List(after, comparePage, func(store.File) bool { return true })
 		if err != nil {
 			return nil, err
 		} else if len(page) == 0 {
@@ -118,12 +107,12 @@ func (k *Keeper) Compare(ctx context.Context) ([]string, error) {
 	}
 	// Writers have not stopped, so a difference counts only if it outlasts its event.
 	asked := time.Now().Add(-gather)
-	return once(ctx, k, whole, func(v *vat.Vat) (findings []string, _ error) {
+	return once(ctx, k.await, scanned, func(v *vat.Vat, p parts) (findings []string, _ error) {
 		for _, path := range differing {
 			if info, err := v.Stat(path); err == nil && info.Changed >= asked.UnixNano() {
 				continue
 			}
-			if what := difference(v, k.index.Load(), path); what != "" {
+			if what := difference(v, p.indexer.Index(), path); what != "" {
 				findings = append(findings, fmt.Sprintf("vat %s: %q %s", k.name, path, what))
 			}
 		}
@@ -155,30 +144,25 @@ const patienceToFind = time.Second
 // Find says whether the vat has a file at path, and returns it with the label
 // that the index gives it. It asks the disk if that answers, and else the index.
 func (k *Keeper) Find(path string) (f store.File, found bool) {
-	if ix, err := k.Index(); err == nil {
-		f, found, _ = ix.Get(path) // a damaged index knows of no file
-	}
-	if elapsed(&k.busySince) > 2*patienceToFind || k.finding.Load() > 0 {
+	f, found = k.indexed(path)
+	if elapsed(&k.activity.loop) > 2*patienceToFind || k.finding.Load() > 0 {
 		return f, found
 	}
-	answer := make(chan sighting, 1)
+	var info vat.Info
+	answer := make(chan error, 1)
 	go func() {
-		s := sighting{path: path}
 		v, err := k.Open()
-		if s.err = err; err == nil {
-			s.info, s.err = v.Stat(path)
+		if err == nil {
+			info, err = v.Stat(path)
 			v.Close()
 		}
-		answer <- s
+		answer <- err
 	}()
 	select {
-	case s := <-answer:
-		if s.err == nil && !s.info.Dir {
-			if !found {
-				f = store.File{Path: path, Label: store.Label{Class: k.config.Load().ClassOf(path)}}
-			}
-			f.Size, f.Modified, found = s.info.Size, s.info.Modified, true
-		} else if s.err == nil || errors.Is(s.err, fs.ErrNotExist) {
+	case err := <-answer:
+		if err == nil && !info.Dir {
+			f.Size, f.Modified, found = info.Size, info.Modified, true
+		} else if err == nil || errors.Is(err, fs.ErrNotExist) {
 			found = false
 		}
 	case <-time.After(patienceToFind):

@@ -1,33 +1,27 @@
-// Package keeper runs one vat: it keeps the index equal to the disk, accounts
-// for room, and deletes.
+// Package keeper runs one vat. Its loop drives the parts in the packages below:
+// the indexer, the pins, the gauge and the reclaimer, and copies what placing
+// needs into the ledger.
 //
 // Each vat has a goroutine of its own, so a disk that hangs stops no other. That
-// goroutine alone changes the index and the pins, one turn at a time. What
-// placing needs is copied at each turn into the ledger, whose lock is never held
-// across I/O.
+// goroutine alone changes the index and the pins, and unlinks, one turn at a time.
+// A Keeper is the handle through which other goroutines ask it for things.
 package keeper
 
 import (
 	"context"
-	"errors"
+	"fmt"
 	"log/slog"
-	"slices"
 	"sync/atomic"
 	"time"
 
+	"github.com/vatd-project/vatd/daemon/api"
 	"github.com/vatd-project/vatd/daemon/config"
 	"github.com/vatd-project/vatd/daemon/internal/clock"
 	"github.com/vatd-project/vatd/daemon/internal/event"
+	"github.com/vatd-project/vatd/daemon/internal/keeper/ledger"
 	"github.com/vatd-project/vatd/daemon/internal/readload"
 	"github.com/vatd-project/vatd/store"
 	"github.com/vatd-project/vatd/vat"
-)
-
-const (
-	// tick is the longest that a vat goes unlooked at.
-	tick = time.Second
-	// gather is how long events pile up before they are indexed in one commit.
-	gather = 20 * time.Millisecond
 )
 
 // Env is what a node's keepers share.
@@ -44,6 +38,8 @@ type Env struct {
 	Patience     Patience
 	// Calls counts the calls that the node has taken.
 	Calls func() int64
+
+	previewOnly bool // see Preview
 }
 
 // Patience is how long a keeper waits before it gives up on things.
@@ -56,52 +52,37 @@ type Patience struct {
 // DefaultPatience suits real disks.
 var DefaultPatience = Patience{Stall: 30 * time.Second, Free: 5 * time.Second, Avoid: 30 * time.Second}
 
-// A Keeper runs one vat. Its exported methods are safe for concurrent use.
+// Status is a vat as of its keeper's last turn.
+type Status = ledger.Status
+
+// A Keeper is safe for concurrent use.
 type Keeper struct {
 	name, path string
 	env        Env
-	passive    bool // it only looks: see Preview
-
-	config    atomic.Pointer[config.Config] // the latest
-	index     atomic.Pointer[store.Index]   // nil until the store has been read
-	busySince atomic.Int64                  // on the scale of sinceStart; 0 while idle
-	finding   atomic.Int32                  // calls of Find that the disk has left waiting
-	knocking  atomic.Int32                  // requests that wait to be handed over
-	urgent    chan struct{}
-	events    chan struct{}
-	incoming  chan *request
-	done      chan struct{}
-	errands   errands
-	ledger    ledger
-	meter     *readload.Vat
-
-	// The rest belongs to the goroutine.
-	rules    rules
-	facts    facts
-	attached attachment
-	requests []*request
-	later    []*request // taken in during this turn, for the next
-	watcher  *vat.Watcher
-	pins     pinSet
-	scans    scanQueue
-	stale    map[string]bool // paths to look at again
-	swollen  swollen
-	settled  settlement
-	space    vat.Space
-	reserve  int64 // the file system's blocks for root, in bytes, when last they were whole; -1 if never
-	lag      lag
-	deleter  deleter
-	heads    map[string]head
+	config     atomic.Pointer[config.Config] // the latest
+	ledger     *ledger.Ledger
+	dirs       ledger.Dirs
+	meter      *readload.Vat
+	inbox      *inbox
+	activity   activity
+	index      func() *store.Index
+	run        func(context.Context)
+	done       chan struct{}
+	finding    atomic.Int32 // calls of Find that the disk has left waiting
 }
 
 // New returns the keeper of a configured vat. Call Run once.
 func New(name string, cfg *config.Config, env Env) *Keeper {
-	k := &Keeper{name: name, path: cfg.Vat(name).Path, env: env,
-		urgent: make(chan struct{}, 1), events: make(chan struct{}, 1), incoming: make(chan *request), done: make(chan struct{}),
-		stale: map[string]bool{}, heads: map[string]head{}, reserve: -1}
+	k := &Keeper{name: name, path: cfg.Vat(name).Path, env: env, inbox: newInbox(), done: make(chan struct{})}
 	k.config.Store(cfg)
-	k.ledger.init()
-	k.meter = env.Meter.Add(k.path, k.classOfRead)
+	k.ledger = ledger.New(name, k.path, k.BlockedFor, env.Patience.Stall)
+	k.meter = env.Meter.Add(k.path, func(path string) string {
+		f, _ := k.indexed(path)
+		return f.Class
+	})
+	l := &loop{name: name, path: k.path, env: env, latest: k.config.Load, ledger: k.ledger, dirs: &k.dirs, meter: k.meter, inbox: k.inbox, activity: &k.activity}
+	l.assemble()
+	k.index, k.run = l.indexer.Index, l.run
 	return k
 }
 
@@ -111,98 +92,66 @@ func (k *Keeper) Name() string { return k.name }
 // Path is the vat's directory.
 func (k *Keeper) Path() string { return k.path }
 
+// Status answers from memory.
+func (k *Keeper) Status() Status { return k.ledger.Status() }
+
+// Meter measures the vat's I/O. Whoever reads its files for vatd's own ends calls Own on it first.
+func (k *Keeper) Meter() *readload.Vat { return k.meter }
+
 // Configure hands over a new configuration, in which the vat has the same path.
 func (k *Keeper) Configure(cfg *config.Config) {
 	k.config.Store(cfg)
-	signal(k.urgent)
+	k.inbox.urgent.Send()
 }
-
-// Done is closed when Run has returned.
-func (k *Keeper) Done() <-chan struct{} { return k.done }
 
 // Run works until ctx ends.
 func (k *Keeper) Run(ctx context.Context) {
 	defer close(k.done)
 	defer k.meter.Close()
-	defer k.detach()
-	defer k.summarize(true)
-	for ctx.Err() == nil {
-		k.beat()
-		more := k.turn()
-		k.busySince.Store(0)
-		if !more && len(k.later) == 0 {
-			k.rest(ctx)
-		}
-	}
+	k.run(ctx)
 }
 
-func (k *Keeper) rest(ctx context.Context) {
-	wait := tick
-	if len(k.requests) > 0 || k.lag.pending() > 0 {
-		wait = gather
-	}
-	timer, events := time.NewTimer(wait), k.events
-	defer timer.Stop()
-	for {
-		select {
-		case <-events:
-			events = nil
-			timer.Reset(gather)
-			continue
-		case r := <-k.incoming:
-			k.requests = append(k.requests, r)
-		case <-k.urgent:
-		case <-timer.C:
-		case <-ctx.Done():
-		}
-		return
-	}
+// Done is closed when Run has returned.
+func (k *Keeper) Done() <-chan struct{} { return k.done }
+
+// Avoid keeps new data from the vat for a while after a write to it has failed.
+// Nothing is deleted for that: the failure shows that the figures cannot be trusted.
+func (k *Keeper) Avoid(cause string) {
+	k.ledger.Avoid(time.Now().Add(k.env.Patience.Avoid), fmt.Sprintf("a write failed (%s); it is tried again after %v", cause, k.env.Patience.Avoid))
 }
 
-// turn does a bounded piece of every kind of work, and reports whether more is waiting.
-func (k *Keeper) turn() (more bool) {
-	k.accept()
-	v, err := k.attach()
-	if err == nil {
-		more, err = k.work(v)
+// SetDraining closes the vat to new data, or opens it again.
+func (k *Keeper) SetDraining(draining bool) {
+	k.ledger.SetDraining(draining)
+	k.env.StateChanged(k.name)
+}
+
+func unavailable(s Status) error {
+	return api.Errorf(api.CodeUnavailable, "vat %s is %s: %s", s.Name, s.State, s.Detail)
+}
+
+// Index returns the vat's index, for reading.
+func (k *Keeper) Index() (*store.Index, error) {
+	if ix := k.index(); ix != nil {
+		return ix, nil
+	}
+	return nil, unavailable(k.Status())
+}
+
+// Open opens the vat for the caller's own I/O, if it is the disk that the index describes.
+func (k *Keeper) Open() (*vat.Vat, error) {
+	s := k.Status()
+	if s.ID == "" || s.State == api.StateStalled {
+		return nil, unavailable(s)
+	}
+	v, err := vat.Open(k.path, k.name)
+	if err == nil && v.ID() != s.ID {
 		v.Close()
+		err = fmt.Errorf("%w in %s", vat.ErrOtherVat, k.path)
 	}
-	if errors.Is(err, store.ErrReplaced) {
-		k.index.Store(nil)
-		k.detach()
-		return true
-	} else if err != nil {
-		k.detach()
-		k.publishFault(err)
-		k.requests = slices.DeleteFunc(k.requests, func(r *request) bool { r.result <- k.unavailable(); return true })
-		return false
+	if err != nil {
+		k.inbox.urgent.Send()
+		return nil, api.Errorf(api.CodeUnavailable, "vat %s: %v", k.name, err)
 	}
-	k.summarize(false)
-	return more
-}
-
-func (k *Keeper) work(v *vat.Vat) (more bool, err error) {
-	k.prepareRequests(v)
-	for _, step := range []func(*vat.Vat) error{k.takeChanges, k.tendPins, k.advanceScans, k.measure, k.serveRequests} {
-		if err := step(v); err != nil {
-			return false, err
-		}
-		k.beat()
-	}
-	more, err = k.deleteBatch(v, 0)
-	return more || len(k.scans.pending) > 0 || len(k.stale) > 0, err
-}
-
-var started = time.Now()
-
-func sinceStart() time.Duration { return time.Since(started) + 1 }
-
-// beat shows that the goroutine is not stuck.
-func (k *Keeper) beat() { k.busySince.Store(int64(sinceStart())) }
-
-func signal(c chan<- struct{}) {
-	select {
-	case c <- struct{}{}:
-	default:
-	}
+	return v, nil
 }

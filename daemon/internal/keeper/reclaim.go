@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"math"
 	"os"
 	"time"
 
@@ -13,7 +12,9 @@ import (
 	"github.com/vatd-project/vatd/daemon/config"
 	"github.com/vatd-project/vatd/daemon/internal/clock"
 	"github.com/vatd-project/vatd/daemon/internal/event"
+	"github.com/vatd-project/vatd/daemon/internal/keeper/reclaimer"
 	"github.com/vatd-project/vatd/daemon/internal/readload"
+	"github.com/vatd-project/vatd/daemon/internal/rules"
 	"github.com/vatd-project/vatd/store"
 	"github.com/vatd-project/vatd/vat"
 )
@@ -25,16 +26,17 @@ const maxListed = 200_000
 // beyond the headroom. With dryRun it only names the files.
 func (k *Keeper) Reclaim(ctx context.Context, extra int64, dryRun bool) (api.Reclaimed, error) {
 	var out api.Reclaimed
-	most := int64(unbounded)
+	most := int64(rules.Unbounded)
 	if s := k.Status(); s.CapacityBytes > 0 {
 		most = max(s.CapacityBytes-s.HeadroomBytes, 0)
 	}
 	if !dryRun && extra > most {
-		return out, api.Errorf(api.CodeRefused, "vat %s holds only %s, so it cannot free %s; nothing was deleted there", k.name, size(most), size(extra))
+		return out, api.Errorf(api.CodeRefused, "vat %s holds only %s, so it cannot free %s; nothing was deleted there", k.name, rules.Size(most), rules.Size(extra))
 	}
 	collect := func(decisions []store.Decision) {
 		for _, d := range decisions {
-			if out.Files, out.Bytes = out.Files+1, out.Bytes+d.Bytes; len(out.Deleted) < maxListed {
+			out.Files, out.Bytes = out.Files+1, out.Bytes+d.Bytes
+			if len(out.Deleted) < maxListed {
 				out.Deleted = append(out.Deleted, Explain(d, k.path))
 			}
 		}
@@ -42,54 +44,48 @@ func (k *Keeper) Reclaim(ctx context.Context, extra int64, dryRun bool) (api.Rec
 	problem := func(s Status) {
 		out.Problems = append(out.Problems, fmt.Sprintf("vat %s is %s: %s", k.name, s.State, s.Detail))
 	}
-	short := func(need shortage) {
+	short := func(need rules.Shortage) {
 		why := "whatever is left is held, younger than min_age, open for writing or of no class"
 		if extra > most {
-			why = "it holds only " + size(most)
+			why = "it holds only " + rules.Size(most)
 		}
-		if out.ShortfallBytes = max(need.bytes(), 0); need.any() {
-			out.Problems = append(out.Problems, fmt.Sprintf("vat %s stays %s short: %s", k.name, size(need.bytes()), why))
+		out.ShortfallBytes = max(need.Bytes(), 0)
+		if need.Any() {
+			out.Problems = append(out.Problems, fmt.Sprintf("vat %s stays %s short: %s", k.name, rules.Size(need.Bytes()), why))
 		}
 	}
-	r := request{needs: whole, collect: collect, run: func(v *vat.Vat) (bool, error) {
-		if _, mayDelete := k.shortage(extra); !mayDelete {
+	r := request{needs: scanned, collect: collect, run: func(v *vat.Vat, p parts) (bool, error) {
+		if !k.ledger.Balance().MayDelete {
 			problem(k.Status())
 			return true, nil
 		}
-		more, err := k.deleteBatch(v, extra)
-		if err != nil || more || (len(k.stale) > 0 || k.deleter.rationed) && !k.deleter.exhausted && k.short(extra) {
+		more, err := p.reclaimer.DeleteBatch(v, extra)
+		need := k.ledger.Balance().Need(extra)
+		if err != nil || more || p.reclaimer.Waiting() && need.Any() {
 			return false, err
-		}
-		if need, _ := k.shortage(extra); k.deleter.exhausted {
+		} else if p.reclaimer.Exhausted() {
 			short(need)
 		}
 		return true, nil
 	}}
 	if dryRun {
-		r.collect, r.run = nil, func(v *vat.Vat) (bool, error) {
-			s := k.Status()
-			if s.State == api.StateCrowded || s.State == api.StateReadOnly {
+		r.collect, r.run = nil, func(v *vat.Vat, p parts) (bool, error) {
+			if s := k.Status(); s.State == api.StateCrowded || s.State == api.StateReadOnly {
 				problem(s)
 				return true, nil
 			}
-			need, _ := k.shortage(extra)
-			c := k.newChooser(v, need, math.MaxInt)
-			for next, ok := c.next(); ok && ctx.Err() == nil; next, ok = c.next() {
-				collect([]store.Decision{next.Decision})
-			}
-			short(c.need)
-			return true, c.err
+			left, err := p.reclaimer.Plan(v, k.ledger.Balance().Need(extra), reclaimer.AllProbes, func(d store.Decision, _ rules.Shortage) bool {
+				collect([]store.Decision{d})
+				return ctx.Err() == nil
+			})
+			short(left)
+			return true, err
 		}
 	}
 	if err := k.await(ctx, r); err != nil {
 		return api.Reclaimed{}, err
 	}
 	return out, nil
-}
-
-func (k *Keeper) short(extra int64) bool {
-	need, _ := k.shortage(extra)
-	return need.any()
 }
 
 // Explain puts a logged decision about the vat at root into the API's terms.
@@ -118,8 +114,7 @@ func Preview(ctx context.Context, cfg *config.Config, name string) (_ Status, _ 
 	quiet := slog.New(slog.DiscardHandler)
 	k := New(name, cfg, Env{Store: s, Clock: clock.New(time.Now, clock.Saved{}), Log: quiet, Alerts: event.NewAlerts(quiet, ""),
 		StateChanged: func(string) {}, Arrived: func(string, int64) {}, Calls: func() int64 { return 0 },
-		Meter: readload.New(func(string, float64) {}), Patience: DefaultPatience})
-	k.passive = true
+		Meter: readload.New(func(string, float64) {}), Patience: DefaultPatience, previewOnly: true})
 	ctx, stop := context.WithCancel(ctx)
 	go k.Run(ctx)
 	doomed, err := k.Reclaim(ctx, 0, true)

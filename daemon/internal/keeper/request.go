@@ -2,13 +2,13 @@ package keeper
 
 import (
 	"context"
-	"errors"
-	"fmt"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/vatd-project/vatd/daemon/api"
+	"github.com/vatd-project/vatd/daemon/internal/wake"
 	"github.com/vatd-project/vatd/store"
 	"github.com/vatd-project/vatd/vat"
 )
@@ -19,23 +19,23 @@ type freshness int
 const (
 	asItIs    freshness = iota
 	caughtUp            // with every event from before the request
-	whole               // and with any scan under way; on a polled vat, a new one
+	scanned             // and with any scan under way; on a polled vat, a new one
 	rescanned           // with a new scan of the whole vat
 )
 
-// A request is work that somebody wants done on the keeper's goroutine.
+// A request is work that somebody wants done on the loop's goroutine.
 type request struct {
 	ctx   context.Context
 	needs freshness
 	// confirm and rebuild act as the vat is attached, which may fail without them.
 	confirm, rebuild bool
-	// aside says that run is done in one call, and needs nothing that deleting
-	// changes. It does not have to wait for a batch to be unlinked.
+	// aside says that run is done in one call, and uses none of the parts. It does
+	// not have to wait for a batch to be unlinked.
 	aside bool
 	// collect, if set, gets every deletion from the moment of the request.
 	collect func([]store.Decision)
 	// run is called once a turn until it is done. It may be nil.
-	run func(v *vat.Vat) (done bool, err error)
+	run func(*vat.Vat, parts) (done bool, err error)
 	// giveUp, if set, is asked now and then while the caller waits.
 	giveUp func() error
 	result chan error
@@ -44,22 +44,59 @@ type request struct {
 	lastScan int // the newest scan to wait for; 0 until that is known
 }
 
-// await hands r to the goroutine and waits. If it returns an error, r.run may
+// An inbox is how the loop is reached.
+type inbox struct {
+	urgent   wake.Signal // for a turn at once
+	changed  wake.Signal // for one after gather
+	requests chan *request
+	aside    chan func(*vat.Vat)
+	queued   atomic.Int32 // requests that wait to be handed over
+}
+
+func newInbox() *inbox {
+	return &inbox{urgent: wake.NewSignal(), changed: wake.NewSignal(), requests: make(chan *request), aside: make(chan func(*vat.Vat))}
+}
+
+// accept adds the new requests to those whose callers still wait.
+func (in *inbox) accept(requests []*request) []*request {
+	for requests = slices.DeleteFunc(requests, func(r *request) bool { return r.ctx.Err() != nil }); ; {
+		select {
+		case r := <-in.requests:
+			requests = append(requests, r)
+		default:
+			return requests
+		}
+	}
+}
+
+// checkEvery is how often a waiting caller looks whether the disk hangs.
+const checkEvery = tick / 4
+
+// await hands r to the loop and waits. If it returns an error, r.run may
 // still be running, so what that writes must not be read.
 func (k *Keeper) await(ctx context.Context, r request) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	r.ctx, r.result = ctx, make(chan error, 1)
-	check := time.NewTicker(tick / 4)
+	check := time.NewTicker(checkEvery)
 	defer check.Stop()
-	k.knocking.Add(1)
-	admitted := sync.OnceFunc(func() { k.knocking.Add(-1) })
-	defer admitted()
-	for incoming := k.incoming; k.BlockedFor() <= k.env.Patience.Stall; {
+	requests, aside := k.inbox.requests, k.inbox.aside
+	if !r.aside {
+		aside = nil
+	}
+	runAside := func(v *vat.Vat) {
+		_, err := r.run(v, parts{})
+		r.result <- err
+	}
+	k.inbox.queued.Add(1)
+	handedOver := sync.OnceFunc(func() { requests, aside = nil, nil; k.inbox.queued.Add(-1) })
+	defer handedOver()
+	for k.BlockedFor() <= k.env.Patience.Stall {
 		select {
-		case incoming <- &r:
-			incoming = nil
-			admitted()
+		case requests <- &r:
+			handedOver()
+		case aside <- runAside:
+			handedOver()
 		case err := <-r.result:
 			return err
 		case <-check.C:
@@ -74,14 +111,17 @@ func (k *Keeper) await(ctx context.Context, r request) error {
 			return ctx.Err()
 		}
 	}
-	return k.unavailable()
+	return unavailable(k.Status())
 }
 
-// once runs fn on the goroutine, and returns what it returns.
-func once[T any](ctx context.Context, k *Keeper, needs freshness, fn func(*vat.Vat) (T, error)) (T, error) {
+// An awaiter is Keeper.await.
+type awaiter func(context.Context, request) error
+
+// once runs fn on the loop's goroutine, and returns what it returns.
+func once[T any](ctx context.Context, await awaiter, needs freshness, fn func(*vat.Vat, parts) (T, error)) (T, error) {
 	var result, zero T
-	err := k.await(ctx, request{needs: needs, run: func(v *vat.Vat) (_ bool, err error) {
-		result, err = fn(v)
+	err := await(ctx, request{needs: needs, run: func(v *vat.Vat, p parts) (_ bool, err error) {
+		result, err = fn(v, p)
 		return true, err
 	}})
 	if err != nil {
@@ -90,91 +130,19 @@ func once[T any](ctx context.Context, k *Keeper, needs freshness, fn func(*vat.V
 	return result, nil
 }
 
-func (k *Keeper) unavailable() error {
-	s := k.Status()
-	return api.Errorf(api.CodeUnavailable, "vat %s is %s: %s", k.name, s.State, s.Detail)
-}
-
-func (k *Keeper) accept() {
-	k.requests = slices.DeleteFunc(append(k.requests, k.later...), func(r *request) bool { return r.ctx.Err() != nil })
-	k.later = nil
-	for {
-		select {
-		case r := <-k.incoming:
-			k.requests = append(k.requests, r)
-		default:
-			return
-		}
-	}
-}
-
-func (k *Keeper) prepareRequests(v *vat.Vat) {
-	catchUp := false
-	for _, r := range k.requests {
-		if r.prepared {
-			continue
-		}
-		r.prepared, catchUp = true, catchUp || r.needs >= caughtUp
-		if r.needs == rescanned || r.needs == whole && k.polled() {
-			k.scans.add("", true)
-		}
-	}
-	if catchUp && k.watcher != nil {
-		k.watcher.CatchUp(v)
-	}
-}
-
-// serveAside serves a request in the middle of a turn if it may be, and else keeps it for the next.
-func (k *Keeper) serveAside(v *vat.Vat, r *request) {
-	if !r.aside {
-		k.later = append(k.later, r)
-		return
-	}
-	v.Forget()
-	_, err := r.run(v)
-	r.result <- err
-}
-
-// wanted reports whether somebody is waiting for anything other than the end of a whole scan.
-// It may be called beside the goroutine while that is scanning.
-func (k *Keeper) wanted() bool {
-	return k.knocking.Load() > 0 || slices.ContainsFunc(k.requests, func(r *request) bool { return r.needs < whole })
-}
-
-func (k *Keeper) serveRequests(v *vat.Vat) (fault error) {
-	k.requests = slices.DeleteFunc(slices.Clone(k.requests), func(r *request) bool {
-		if r.lastScan == 0 {
-			r.lastScan = k.scans.count
-		}
-		if fault != nil || r.needs >= caughtUp && k.scans.waiting(r.lastScan, r.needs >= whole) {
-			return false
-		}
-		done, err := true, error(nil)
-		if r.run != nil {
-			done, err = r.run(v)
-		}
-		if k.beat(); errors.Is(err, store.ErrReplaced) {
-			fault = err // the request is served again once the index is back
-			r.lastScan = 0
-			return false
-		}
-		if done || err != nil {
-			r.result <- err
-		}
-		return done || err != nil
-	})
-	return fault
-}
+// Refresh waits for a turn, so that Status has what the keeper has been told of.
+// Unlike CatchUp it writes nothing, and lets an idle disk sleep.
+func (k *Keeper) Refresh(ctx context.Context) error { return k.await(ctx, request{}) }
 
 // CatchUp waits until the index has every change that events told of before the call.
 func (k *Keeper) CatchUp(ctx context.Context) error { return k.await(ctx, request{needs: caughtUp}) }
 
 // AwaitScans is CatchUp that also waits for the vat to be known whole.
-func (k *Keeper) AwaitScans(ctx context.Context) error { return k.await(ctx, request{needs: whole}) }
+func (k *Keeper) AwaitScans(ctx context.Context) error { return k.await(ctx, request{needs: scanned}) }
 
 // AwaitKnown waits until the index can be gone on from.
 func (k *Keeper) AwaitKnown(ctx context.Context) error {
-	return k.await(ctx, request{run: func(*vat.Vat) (bool, error) { return k.known(), nil }})
+	return k.await(ctx, request{run: func(_ *vat.Vat, p parts) (bool, error) { return p.indexer.Known(), nil }})
 }
 
 // Rescan compares the index with the whole disk, or builds it anew, and waits.
@@ -193,32 +161,16 @@ func (k *Keeper) Confirm(ctx context.Context) error {
 	}
 }
 
-// Index returns the vat's index, for reading.
-func (k *Keeper) Index() (*store.Index, error) {
-	if ix := k.index.Load(); ix != nil {
-		return ix, nil
-	}
-	return nil, k.unavailable()
-}
-
-// Open opens the vat for the caller's own I/O, if it is the disk that the index describes.
-func (k *Keeper) Open() (*vat.Vat, error) {
-	s := k.Status()
-	if s.ID == "" || s.State == api.StateStalled {
-		return nil, k.unavailable()
-	}
-	v, err := vat.Open(k.path, k.name)
-	if err == nil && v.ID() != s.ID {
-		v.Close()
-		err = fmt.Errorf("%w in %s", vat.ErrOtherVat, k.path)
-	}
+// Pin is pins.Set.Edit. The change is in force when it returns.
+func (k *Keeper) Pin(ctx context.Context, path string, ahead bool, what string, edit func(pin *vat.Pin, heldAbove vat.Pin) error) (vat.Pin, error) {
+	pin, err := once(ctx, k.await, caughtUp, func(v *vat.Vat, p parts) (vat.Pin, error) { return p.pins.Edit(v, path, ahead, what, edit) })
 	if err != nil {
-		signal(k.urgent)
-		return nil, api.Errorf(api.CodeUnavailable, "vat %s: %v", k.name, err)
+		return pin, err
 	}
-	return v, nil
+	return pin, k.CatchUp(ctx)
 }
 
-// Refresh waits for a turn, so that Status has what the keeper has been told of.
-// Unlike CatchUp it writes nothing, and lets an idle disk sleep.
-func (k *Keeper) Refresh(ctx context.Context) error { return k.await(ctx, request{}) }
+// Pins lists the vat's pins.
+func (k *Keeper) Pins(ctx context.Context) ([]vat.Pin, error) {
+	return once(ctx, k.await, caughtUp, func(_ *vat.Vat, p parts) ([]vat.Pin, error) { return p.pins.All(), nil })
+}

@@ -8,6 +8,7 @@ import (
 
 	"github.com/vatd-project/vatd/daemon/api"
 	"github.com/vatd-project/vatd/daemon/internal/keeper"
+	"github.com/vatd-project/vatd/daemon/internal/rules"
 	"github.com/vatd-project/vatd/policy/retention"
 )
 
@@ -19,14 +20,16 @@ const (
 
 // drainOrder lists a vat's data as a drain takes it: what may not be deleted
 // first and then by falling value, so that what stays is what matters least.
-func (m *Mover) drainOrder(k *keeper.Keeper) []stretch {
-	all := stretches(m.host.Config(), k.Status(), m.host.Now())
+func (m *Mover) drainOrder(k *keeper.Keeper) []rules.Lot {
+	all := slices.Collect(rules.Lots(m.host.Config(), k.Status().Totals, m.host.Now()))
 	for i := range all {
-		if !all[i].deletable {
-			all[i].value = retention.MaxValue + 1
+		if all[i].Keep != 0 {
+			all[i].Value = retention.MaxValue + 1
 		}
 	}
-	slices.SortStableFunc(all, func(a, b stretch) int { return cmp.Or(cmp.Compare(b.value, a.value), cmp.Compare(b.Newest, a.Newest)) })
+	slices.SortStableFunc(all, func(a, b rules.Lot) int {
+		return cmp.Or(cmp.Compare(b.Value, a.Value), cmp.Compare(b.Newest, a.Newest))
+	})
 	return all
 }
 
@@ -70,7 +73,7 @@ func (m *Mover) Drain(ctx context.Context, k *keeper.Keeper, req api.DrainReques
 		return out, err
 	}
 	k.SetDraining(true)
-	defer m.signal()
+	defer m.wake.Send()
 	err := m.change(func() {
 		if !slices.Contains(m.Draining, req.Vat) {
 			m.Draining = append(m.Draining, req.Vat)
@@ -84,7 +87,7 @@ func (m *Mover) Drain(ctx context.Context, k *keeper.Keeper, req api.DrainReques
 func (m *Mover) preview(k *keeper.Keeper, survey Survey, mayDelete bool) api.Drain {
 	st := k.Status()
 	out := api.Drain{Vat: st.Name, UnmanagedBytes: st.UnmanagedBytes, UnmanagedFiles: st.UnmanagedFiles, Missing: survey.Missing, Classes: []api.DrainClass{}}
-	// Stretches count each hard link, and a move copies the file once.
+	// Lots count each hard link, and a move copies the file once.
 	scale := 1 - float64(st.Totals.Repeated)/float64(max(st.Totals.Bytes()+st.Totals.Repeated, 1))
 	at := map[string]int{}
 	for _, s := range m.drainOrder(k) {
@@ -94,9 +97,9 @@ func (m *Mover) preview(k *keeper.Keeper, survey Survey, mayDelete bool) api.Dra
 		c, left := &out.Classes[at[s.Class]], int64(scale*float64(s.Bytes))
 		c.Bytes, out.Bytes, c.Targets = c.Bytes+left, out.Bytes+left, []string{}
 		if !mayDelete {
-			s.value = 0
+			s.Value = 0
 		}
-		for _, below := range []float64{0, s.value} { // all free room goes before anything is deleted
+		for _, below := range []float64{0, s.Value} { // all free room goes before anything is deleted
 			for _, site := range survey.targets(s.Class, st.Name) {
 				taken, displaced := site.take(left, below)
 				left, out.DisplacedBytes, c.Targets = left-taken, out.DisplacedBytes+displaced, append(c.Targets, site.Name)

@@ -15,6 +15,7 @@ import (
 
 	"github.com/vatd-project/vatd/daemon/api"
 	"github.com/vatd-project/vatd/daemon/internal/transfer"
+	"github.com/vatd-project/vatd/daemon/internal/wake"
 	"github.com/vatd-project/vatd/store"
 )
 
@@ -81,7 +82,7 @@ type Mover struct {
 	host  Host
 	store *store.Store
 	log   *slog.Logger
-	wake  chan struct{}
+	wake  wake.Signal
 	// Receiver takes in what other vats send.
 	Receiver *transfer.Receiver
 
@@ -93,7 +94,7 @@ type Mover struct {
 
 // Open reads the moves of the last run.
 func Open(host Host, s *store.Store, log *slog.Logger) (*Mover, error) {
-	m := &Mover{host: host, store: s, log: log, wake: make(chan struct{}, 1), busy: map[string]bool{}}
+	m := &Mover{host: host, store: s, log: log, wake: wake.NewSignal(), busy: map[string]bool{}}
 	m.Receiver = &transfer.Receiver{Host: host, Arrived: m.arrived}
 	var err error
 	m.saved, _, err = m.table().Get("state")
@@ -116,7 +117,8 @@ func (m *Mover) change(edit func()) error {
 	state, ended := saved{Draining: slices.Clone(m.Draining), Arrivals: slices.Clone(m.Arrivals), Intents: slices.Clone(m.Intents)}, 0
 	for _, j := range slices.Backward(m.Jobs) {
 		if j.Move.State.Ended() && !m.retriesLocked(j) {
-			if ended++; ended > endedKept {
+			ended++
+			if ended > endedKept {
 				j.Move.ID = ""
 				continue
 			}
@@ -164,10 +166,11 @@ func (m *Mover) Replace(kind api.MoveKind, orders []Order) (moves []api.Move, er
 		return j.Order.Kind == kind && j.Move.State == api.MoveWaiting && j.stop == nil && j.Move.MovedFiles == 0
 	}
 	news := len(orders) > 0
-	if m.update(func() { news = news || slices.ContainsFunc(m.Jobs, pending) }); !news {
+	m.update(func() { news = news || slices.ContainsFunc(m.Jobs, pending) })
+	if !news {
 		return nil, nil
 	}
-	defer m.signal()
+	defer m.wake.Send()
 	err = m.change(func() {
 		m.Jobs = slices.DeleteFunc(m.Jobs, pending)
 		for _, o := range orders {
@@ -221,12 +224,5 @@ func (m *Mover) endLocked(j *job, state api.MoveState, detail string) {
 	j.Move.State, j.Move.Detail, j.Move.End, j.Move.Rate, j.copying = state, detail, m.host.Now().UTC(), 0, 0
 	if j.stop != nil {
 		j.stop()
-	}
-}
-
-func (m *Mover) signal() {
-	select {
-	case m.wake <- struct{}{}:
-	default:
 	}
 }

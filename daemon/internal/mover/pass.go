@@ -11,6 +11,7 @@ import (
 
 	"github.com/vatd-project/vatd/daemon/api"
 	"github.com/vatd-project/vatd/daemon/internal/keeper"
+	"github.com/vatd-project/vatd/daemon/internal/rules"
 	"github.com/vatd-project/vatd/daemon/internal/transfer"
 	"github.com/vatd-project/vatd/policy/retention"
 	"github.com/vatd-project/vatd/store"
@@ -182,7 +183,7 @@ func (p *pass) batch(ctx context.Context, class string, files []store.File) erro
 		}
 		return nil
 	}
-	all, err := p.source.MoveFiles(ctx, files)
+	all, err := p.source.Moves().Prepare(ctx, files)
 	if err != nil {
 		return err
 	}
@@ -195,18 +196,21 @@ func (p *pass) batch(ctx context.Context, class string, files []store.File) erro
 		return t.Err != nil
 	})
 	for _, a := range attempts {
-		if waiting = slices.DeleteFunc(waiting, p.isUnsettled); len(waiting) == 0 {
+		waiting = slices.DeleteFunc(waiting, p.isUnsettled)
+		if len(waiting) == 0 {
 			break
 		}
 		outcomes := make([]transfer.Outcome, len(waiting))
-		if err = p.failed[a.to]; err == nil {
+		err = p.failed[a.to]
+		if err == nil {
 			if err := p.pace.Review(); err != nil {
 				return err
 			}
 			outcomes, err = p.send(ctx, a, waiting)
 		}
 		if err != nil {
-			if p.failed[a.to] = err; ctx.Err() != nil || p.order.Kind != api.MoveDrain {
+			p.failed[a.to] = err
+			if ctx.Err() != nil || p.order.Kind != api.MoveDrain {
 				return err
 			}
 			p.noteUnsettled()
@@ -249,10 +253,12 @@ func (p *pass) leave(ctx context.Context, class string, files []store.File, left
 	if len(doomed) == 0 {
 		return nil
 	}
-	deleted, bytes, err := p.source.Evict(ctx, doomed)
-	p.progress = p.progress || deleted > 0
+	deleted, err := p.source.Moves().Evict(ctx, doomed)
+	p.progress = p.progress || len(deleted) > 0
 	p.set(p.job, func(move *api.Move) {
-		move.DeletedFiles, move.DeletedBytes = move.DeletedFiles+deleted, move.DeletedBytes+bytes
+		for _, d := range deleted {
+			move.DeletedFiles, move.DeletedBytes = move.DeletedFiles+1, move.DeletedBytes+d.Bytes
+		}
 	})
 	return err
 }
@@ -285,7 +291,8 @@ func (p *pass) send(ctx context.Context, a attempt, files []keeper.MoveFile) ([]
 	if moved < 0 {
 		return outcomes, err
 	}
-	if p.progress = true; p.order.Kind != api.MovePlacement {
+	p.progress = true
+	if p.order.Kind != api.MovePlacement {
 		p.host.Shifted(p.order.From)
 	}
 	if i := slices.IndexFunc(p.survey.Sites, func(s Site) bool { return s.Name == a.to }); i >= 0 {
@@ -296,15 +303,14 @@ func (p *pass) send(ctx context.Context, a attempt, files []keeper.MoveFile) ([]
 
 // value is the most that may be deleted for a file. One that a drain may neither leave nor delete outbids all.
 func (p *pass) value(t keeper.MoveFile) (value float64) {
-	cfg, age := p.host.Config(), p.host.Now().Sub(time.Unix(0, t.Written))
 	for _, name := range t.Names {
-		class := cfg.Class(name.Class)
-		if class == nil {
+		f := rules.FileOf(p.host.Config(), name.Label, t.Written, p.host.Now())
+		if f.Class == nil {
 			continue
-		} else if p.order.Delete && (class.Young(age) || name.Held) {
+		} else if p.order.Delete && rules.WhyKeep(rules.Delete, f) != 0 {
 			return retention.MaxValue
 		}
-		value = max(value, class.Curve.Value(age))
+		value = max(value, f.Class.Curve.Value(f.Age))
 	}
 	return math.Nextafter(value, 0) // data of the same value keeps its place
 }

@@ -16,13 +16,16 @@ import (
 	"github.com/vatd-project/vatd/daemon/internal/event"
 	"github.com/vatd-project/vatd/daemon/internal/keeper"
 	"github.com/vatd-project/vatd/daemon/internal/transfer"
+	"github.com/vatd-project/vatd/daemon/internal/wake"
 )
 
 const (
 	// A job that meets only errors gives up after so many tries, each after twice the pause: about two minutes.
 	maxTries   = 9
 	firstPause = 250 * time.Millisecond
-	maxStays   = 16 // reasons that a job lists
+	// One that waits to be admitted never gives up, and pauses as after so many.
+	patientTries = 4
+	maxStays     = 16 // reasons that a job lists
 )
 
 // count notes a file that has moved. The mover's lock must be held.
@@ -57,17 +60,17 @@ func (m *Mover) run(ctx context.Context, j *job) {
 		} else if err == nil && order.Delete && !evict && len(last.stays) > 0 {
 			evict = true // only now is it known that no vat has room for the rest
 			continue
-		} else if tries++; err == nil || tries > maxTries || errors.Is(err, errNoVat) {
+		}
+		tries++
+		if err == nil || tries > maxTries || errors.Is(err, errNoVat) {
 			break
 		}
 		if errors.Is(err, transfer.ErrNotAdmitted) {
-			tries = min(tries, 4) // that can take any time
+			tries = min(tries, patientTries) // that can take any time
 		}
 		m.set(j, func(move *api.Move) { move.State, move.Detail, move.Rate = api.MoveWaiting, err.Error(), 0 })
-		select {
-		case <-time.After(firstPause << (tries - 1)):
+		if wake.After(ctx, firstPause<<(tries-1), nil) {
 			m.recover(ctx, order.From)
-		case <-ctx.Done():
 		}
 	}
 	if ctx.Err() == nil {

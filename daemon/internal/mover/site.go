@@ -8,9 +8,9 @@ import (
 	"github.com/vatd-project/vatd/daemon/api"
 	"github.com/vatd-project/vatd/daemon/config"
 	"github.com/vatd-project/vatd/daemon/internal/keeper"
+	"github.com/vatd-project/vatd/daemon/internal/rules"
 	"github.com/vatd-project/vatd/policy/placement"
 	"github.com/vatd-project/vatd/policy/retention"
-	"github.com/vatd-project/vatd/store"
 )
 
 // A Survey is the vats that data could go to.
@@ -41,9 +41,9 @@ func Describe(cfg *config.Config, st keeper.Status, now time.Time) Site {
 		}
 	}
 	slices.Sort(site.Classes)
-	for _, s := range stretches(cfg, st, now) {
-		if s.deletable {
-			site.Deletable[int(math.Ceil(s.value))] += s.Bytes
+	for lot := range rules.Lots(cfg, st.Totals, now) {
+		if lot.Keep == 0 {
+			site.Deletable[int(math.Ceil(lot.Value))] += lot.Bytes
 		}
 	}
 	return site
@@ -64,27 +64,6 @@ func (s *Site) take(bytes int64, below float64) (taken, displaced int64) {
 		s.Deletable[value], taken, displaced = s.Deletable[value]-part, taken+part, displaced+part
 	}
 	return taken, displaced
-}
-
-// A stretch is the files of one label in one of the index's spans.
-type stretch struct {
-	store.Label
-	store.Span
-	value     float64 // of its newest file
-	deletable bool
-}
-
-// stretches lists a vat's files of known classes.
-func stretches(cfg *config.Config, st keeper.Status, now time.Time) (all []stretch) {
-	for _, g := range st.Totals.Groups {
-		if class := cfg.Class(g.Class); class != nil {
-			for _, span := range g.Spans {
-				age := now.Sub(time.Unix(0, span.Newest))
-				all = append(all, stretch{g.Label, span, class.Curve.Value(age), !g.Held && !class.Young(age)})
-			}
-		}
-	}
-	return all
 }
 
 // PlacementOrder turns a move of the placement LP, which names data by its value, into one that names it by its date.

@@ -9,6 +9,7 @@ import (
 
 	"github.com/vatd-project/vatd/daemon/api"
 	"github.com/vatd-project/vatd/daemon/internal/transfer"
+	"github.com/vatd-project/vatd/daemon/internal/wake"
 )
 
 const tick = time.Second
@@ -16,19 +17,12 @@ const tick = time.Second
 // Run works until ctx ends, and then gives the vats' goroutines patience to wind up.
 func (m *Mover) Run(ctx context.Context, patience time.Duration) {
 	var workers sync.WaitGroup
-	ticker := time.NewTicker(tick)
-	defer ticker.Stop()
-	for ctx.Err() == nil {
+	for more := true; more; more = wake.After(ctx, tick, m.wake) {
 		for _, vat := range m.due() {
 			workers.Go(func() {
 				defer m.update(func() { delete(m.busy, vat) })
 				m.work(ctx, vat)
 			})
-		}
-		select {
-		case <-ticker.C:
-		case <-m.wake:
-		case <-ctx.Done():
 		}
 	}
 	done := make(chan struct{})
@@ -52,7 +46,8 @@ func (m *Mover) due() (vats []string) {
 		}
 	}
 	for _, j := range m.Jobs {
-		if m.retryLocked(j); m.dueLocked(j) {
+		m.retryLocked(j)
+		if m.dueLocked(j) {
 			add(j.Order.From)
 		}
 	}
@@ -80,7 +75,8 @@ func (m *Mover) work(ctx context.Context, vat string) {
 		if j != nil {
 			m.run(jobCtx, j)
 		}
-		if stop(); j == nil {
+		stop()
+		if j == nil {
 			return
 		}
 	}

@@ -24,35 +24,33 @@ func (r *Receiver) Publish(ctx context.Context, p Publication) (Verdicts, error)
 			}
 		}
 		made, dirs, classes := map[string]bool{}, map[string]bool{}, map[string]bool{}
-		welcome := func() error {
+		copyPins := func() error {
 			var copies []keeper.MoveFile
 			s.each(func(d *draft) error { copies = append(copies, d.copy); return nil })
-			return s.keeper.CopyPins(ctx, copies, made)
+			return s.keeper.Moves().CopyPins(ctx, copies, made)
 		}
 		s.each(func(d *draft) error { return s.makeDirs(d, made) })
-		if err := welcome(); err != nil {
+		if err := copyPins(); err != nil {
 			return err
 		}
 		r.Step("pinned")
 		s.each(func(d *draft) error {
-			return d.claim.Land(d.copy, func() error {
-				for i, name := range d.copy.Names {
-					if err := s.name(d, i, made); err != nil {
-						return err
-					}
-					dir, _ := vat.Split(name.Path)
-					dirs[dir], classes[name.Class] = true, true
-					r.Step("named")
+			for i, name := range d.copy.Names {
+				if err := d.claim.Land(d.Draft, name.Path, func() error { return s.name(d, i, made) }); err != nil {
+					return err
 				}
-				return nil
-			})
+				dir, _ := vat.Split(name.Path)
+				dirs[dir], classes[name.Class] = true, true
+				r.Step("named")
+			}
+			return nil
 		})
 		for dir := range dirs {
 			if err := s.vat.SyncDirs(dir); err != nil {
 				return err
 			}
 		}
-		if err := welcome(); err != nil {
+		if err := copyPins(); err != nil {
 			return err
 		}
 		// The sender is about to unlink, so look once more that each copy is there.
@@ -93,7 +91,8 @@ func (s *staging) makeDirs(d *draft, made map[string]bool) error {
 
 func (s *staging) name(d *draft, i int, made map[string]bool) (err error) {
 	for range 3 { // an empty directory may be pruned before the file is in it
-		if err = d.Name(d.copy.Names[i].Path, i == len(d.copy.Names)-1); !errors.Is(err, fs.ErrNotExist) {
+		err = d.Name(d.copy.Names[i].Path, i == len(d.copy.Names)-1)
+		if !errors.Is(err, fs.ErrNotExist) {
 			break
 		} else if err := s.makeDirs(d, made); err != nil {
 			return err

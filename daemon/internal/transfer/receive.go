@@ -159,7 +159,8 @@ func (r *Receiver) during(ctx context.Context, b Batch, last bool, call func(con
 	}
 	defer context.AfterFunc(ctx, s.cancel)()
 	s.mu.Lock()
-	if s.idle.Stop(); s.ctx.Err() != nil {
+	s.idle.Stop()
+	if s.ctx.Err() != nil {
 		err = gone
 	} else if err = call(s.ctx, s); err == nil {
 		out = s.verdicts()
@@ -224,7 +225,8 @@ func (r *Receiver) admit(ctx context.Context, s *staging, d *draft) (err error) 
 	}
 	d.claim = s.keeper.Claim(cfg.Class(d.Names[0].Class))
 	d.claim.Value, d.claim.Moving, d.claim.NoDelete = d.Value, true, s.NoDelete
-	if err = d.claim.Grow(ctx, min(d.Bytes, d.Size)); err == nil {
+	err = d.claim.Grow(ctx, min(d.Bytes, d.Size))
+	if err == nil {
 		d.Draft, err = s.vat.Create()
 	}
 	return err
@@ -270,13 +272,13 @@ func (r *Receiver) Settle(ctx context.Context, s Settlement) (out Present, err e
 		return out, api.Errorf(api.CodeUnavailable, "node %s has no vat %.100q", r.Config().Node.Name, s.To)
 	}
 	if len(s.Retract) > 0 {
-		err = k.Retract(ctx, travellers(s.Retract))
+		err = k.Moves().Retract(ctx, moveFiles(s.Retract))
 		r.Step("retracted")
 	}
 	if len(s.Ask) == 0 || err != nil {
 		return out, err
 	}
-	present, err := k.Present(ctx, travellers(s.Ask))
+	present, err := k.Moves().Present(ctx, moveFiles(s.Ask))
 	for _, id := range s.Ask {
 		out.Whole = append(out.Whole, id.count(present) == len(id.Names))
 	}

@@ -64,7 +64,7 @@ func Recover(ctx context.Context, intent Intent, source *keeper.Keeper, peer Pee
 	} else if len(there.Whole) != len(copies) {
 		return nil, errors.New("the receiver's answer does not match the batch")
 	}
-	here, err := source.Present(ctx, travellers(originals))
+	here, err := source.Moves().Present(ctx, moveFiles(originals))
 	if err != nil {
 		return nil, err
 	}
@@ -79,17 +79,18 @@ func Recover(ctx context.Context, intent Intent, source *keeper.Keeper, peer Pee
 			return d.Time == intent.Time.UnixNano() && d.Vat == intent.From
 		})
 		if len(logged) == 0 {
-			if _, err := source.Depart(ctx, keeper.Departure{MoveFiles: travellers(moved), Resumed: true, Record: intent.record(), Unlinked: func() {}}); err != nil {
+			if _, err := source.Moves().Depart(ctx, keeper.Departure{Files: moveFiles(moved), Resumed: true, Record: intent.record(), Unlinked: func() {}}); err != nil {
 				return nil, err
 			}
 		}
-		if here, err = source.Present(ctx, travellers(originals)); err != nil {
+		if here, err = source.Moves().Present(ctx, moveFiles(originals)); err != nil {
 			return nil, err
 		}
 	}
 	var surplus []Identity
 	for _, id := range copies {
-		if id.Names = slices.DeleteFunc(slices.Clone(id.Names), func(n Name) bool { return !here[string(n.Path)] }); len(id.Names) > 0 {
+		id.Names = slices.DeleteFunc(slices.Clone(id.Names), func(n Name) bool { return !here[string(n.Path)] })
+		if len(id.Names) > 0 {
 			surplus = append(surplus, id)
 		}
 	}

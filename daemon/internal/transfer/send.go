@@ -83,7 +83,8 @@ func (s *Sender) Send(ctx context.Context, files []keeper.MoveFile) ([]Outcome, 
 			defer f.file.Close()
 		}
 		text, _ := json.Marshal(parcel) // it has no value that JSON lacks
-		if f.stay(err); err == nil && len(text) > maxDescription {
+		f.stay(err)
+		if err == nil && len(text) > maxDescription {
 			f.stay(errors.New("it has too many hard links or extended attributes"))
 		} else if err == nil && described+len(text) <= maxDescription {
 			batch, offer.Parcels, described = append(batch, f), append(offer.Parcels, parcel), described+len(text)
@@ -92,7 +93,8 @@ func (s *Sender) Send(ctx context.Context, files []keeper.MoveFile) ([]Outcome, 
 	if len(batch) == 0 {
 		return outcomes, nil
 	}
-	if err = s.copy(ctx, offer, batch, buf); err == nil && slices.ContainsFunc(batch, func(f *sending) bool { return f.Stays == nil }) {
+	err = s.copy(ctx, offer, batch, buf)
+	if err == nil && slices.ContainsFunc(batch, func(f *sending) bool { return f.Stays == nil }) {
 		// From here on a cancellation waits, so as not to leave two copies for later.
 		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), callWait)
 		defer cancel()
@@ -190,13 +192,15 @@ func (s *Sender) commit(ctx context.Context, b Batch, batch []*sending) error {
 			}
 			wait, cancel := context.WithTimeout(ctx, lockWait)
 			unlock, err := s.LockName(wait, name.Path)
-			if cancel(); err != nil {
+			cancel()
+			if err != nil {
 				f.stay(vat.ErrBusy)
 			} else {
 				defer unlock()
 			}
 		}
-		if wanted[i] = f.Stays == nil && f.copy != nil; wanted[i] {
+		wanted[i] = f.Stays == nil && f.copy != nil
+		if wanted[i] {
 			intent.Files = append(intent.Files, Pair{identify(f.MoveFile), *f.copy})
 		} else {
 			f.stay(errors.New("the receiver has made no copy"))
@@ -215,10 +219,10 @@ func (s *Sender) commit(ctx context.Context, b Batch, batch []*sending) error {
 	departure := keeper.Departure{Record: intent.record(), Unlinked: func() { s.Step("unlinked") }}
 	for _, f := range batch {
 		if f.Stays == nil {
-			departure.MoveFiles = append(departure.MoveFiles, f.MoveFile)
+			departure.Files = append(departure.Files, f.MoveFile)
 		}
 	}
-	stays, err := s.Source.Depart(ctx, departure)
+	stays, err := s.Source.Moves().Depart(ctx, departure)
 	if err != nil {
 		return err
 	}
@@ -232,7 +236,8 @@ func (s *Sender) commit(ctx context.Context, b Batch, batch []*sending) error {
 		if f.Stays == nil {
 			surplus.Names = slices.DeleteFunc(slices.Clone(surplus.Names), func(n Name) bool { return stays[string(n.Path)] == nil })
 		}
-		if f.Moved = len(surplus.Names) == 0; !f.Moved {
+		f.Moved = len(surplus.Names) == 0
+		if !f.Moved {
 			f.stay(stays[string(surplus.Names[0].Path)])
 			intent.Retract = append(intent.Retract, surplus)
 		}

@@ -32,7 +32,8 @@ func writeFile(ctx context.Context, w io.Writer, file *os.File, size int64, pace
 	digest, end := sha256.New(), frame{}
 	for at, hole := int64(0), int64(0); at < size; {
 		if at >= hole {
-			if at, hole = nextData(file, at, size); at >= size {
+			at, hole = nextData(file, at, size)
+			if at >= size {
 				break
 			}
 		}
@@ -40,8 +41,10 @@ func writeFile(ctx context.Context, w io.Writer, file *os.File, size int64, pace
 		if err := pace.wait(ctx, f.Length); err != nil {
 			return nil, err
 		}
-		if _, unreadable = file.ReadAt(buf[:f.Length], at); unreadable != nil {
-			if end.Offset = abandoned; errors.Is(unreadable, io.EOF) {
+		_, unreadable = file.ReadAt(buf[:f.Length], at)
+		if unreadable != nil {
+			end.Offset = abandoned
+			if errors.Is(unreadable, io.EOF) {
 				unreadable = vat.ErrChanged
 			}
 			break
@@ -66,7 +69,8 @@ func nextData(file *os.File, from, size int64) (start, end int64) {
 	} else if err != nil {
 		return from, size
 	}
-	if end, err = file.Seek(start, unix.SEEK_HOLE); err != nil || end <= start {
+	end, err = file.Seek(start, unix.SEEK_HOLE)
+	if err != nil || end <= start {
 		end = size
 	}
 	return start, min(end, size)
@@ -141,7 +145,8 @@ func (s *staging) fill(ctx context.Context, data io.Reader, step func(string)) e
 			if d.err == nil {
 				d.err = d.take(ctx, f, body)
 			}
-			if unverified += f.Length; unverified >= verifyEvery {
+			unverified += f.Length
+			if unverified >= verifyEvery {
 				verify()
 			}
 			step("filling")

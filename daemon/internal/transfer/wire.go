@@ -162,14 +162,14 @@ func identify(t keeper.MoveFile) Identity {
 	return Identity{wireNames(t.Names, false), t.Inode, t.Born, t.Modified, t.Written, t.Size, t.Bytes}
 }
 
-func (id Identity) traveller() keeper.MoveFile {
+func (id Identity) moveFile() keeper.MoveFile {
 	return keeper.MoveFile{Names: keeperNames(id.Names), Written: id.Written,
 		Info: vat.Info{Inode: id.Inode, Born: id.Born, Modified: id.Modified, Size: id.Size, Bytes: id.Bytes, Links: uint32(len(id.Names))}}
 }
 
-func travellers(ids []Identity) (out []keeper.MoveFile) {
+func moveFiles(ids []Identity) (out []keeper.MoveFile) {
 	for _, id := range ids {
-		out = append(out, id.traveller())
+		out = append(out, id.moveFile())
 	}
 	return out
 }

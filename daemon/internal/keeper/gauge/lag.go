@@ -1,6 +1,10 @@
-package keeper
+package gauge
 
-import "time"
+import (
+	"time"
+
+	"github.com/vatd-project/vatd/daemon/internal/rules"
+)
 
 // lag follows the space of deleted files until the file system returns it. XFS
 // takes about a second and btrfs a commit; with a snapshot, a reflink or a
@@ -60,23 +64,28 @@ func (l *lag) observe(unexplained int64, short bool, now time.Time, patience tim
 		if inVain := d.bytes - (d.bytes-d.left)*maxCompression; inVain > 0 && (short || d.wanted) {
 			l.lost, struck = l.lost+inVain, true
 		} else if inVain <= 0 {
-			if l.lost = max(l.lost+inVain, 0); l.lost == 0 {
+			l.lost = max(l.lost+inVain, 0)
+			if l.lost == 0 {
 				l.strikes = 0
 			}
 		}
 	}
-	if l.owed = kept; struck {
+	l.owed = kept
+	if struck {
 		l.strikes++
 	}
 }
 
-// onTrust is the most that is deleted for disk space before any of it has come
-// back, so that one large write cannot empty a vat under a snapshot.
-func (r room) onTrust() int64 { return max(r.capacity/16, 1) }
+// Deleting is given up after so many waits in vain, once the headroom's worth has
+// been lost, and at least this part of the vat. Less can be a reader that is nearly done.
+const (
+	maxStrikes     = 2
+	leastLostShare = 50
+)
 
 // hopeless reports that deleting has been tried enough.
-func (l *lag) hopeless(r room) bool {
-	return l.strikes >= 2 && l.lost >= min(max(r.headroom, r.capacity/50), r.onTrust())
+func (l *lag) hopeless(r rules.Room) bool {
+	return l.strikes >= maxStrikes && l.lost >= min(max(r.Headroom, r.Capacity/leastLostShare), r.MaxUnconfirmedBytes())
 }
 
 // inodeLag does the same for inodes, which XFS returns as late as space. It
@@ -88,15 +97,16 @@ type inodeLag struct {
 }
 
 // deleted notes that so many names have gone, and so many inodes with them.
-func (l *inodeLag) deleted(names, inodes int64, patience time.Duration) {
+func (l *inodeLag) deleted(names, inodes int64, by time.Time) {
 	if l.owed == 0 {
-		l.due, l.by = l.level, time.Now().Add(patience)
+		l.due, l.by = l.level, by
 	}
 	l.due, l.owed = l.due-names+inodes, l.owed+inodes
 }
 
-func (l *inodeLag) pending(level int64) int64 {
-	if l.level, l.owed = level, min(l.owed, max(l.due-level, 0)); time.Now().After(l.by) {
+func (l *inodeLag) pending(level int64, now time.Time) int64 {
+	l.level, l.owed = level, min(l.owed, max(l.due-level, 0))
+	if now.After(l.by) {
 		l.owed = 0
 	}
 	return l.owed

@@ -1,8 +1,7 @@
-package keeper
+package reclaimer
 
 import (
 	"runtime"
-	"sync"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -30,14 +29,4 @@ func giveWay() {
 	} else if now, err := unix.Getpriority(unix.PRIO_PROCESS, tid); err == nil {
 		_ = unix.Setpriority(unix.PRIO_PROCESS, tid, 20-now+backgroundNice) // the kernel reports 20 less the nice value
 	}
-}
-
-var procsMu sync.Mutex
-
-// addProcs changes how many goroutines may run at once. Go looks at its sockets
-// only every 10 ms while all of those are busy, however low their priority.
-func addProcs(n int) {
-	procsMu.Lock()
-	defer procsMu.Unlock()
-	runtime.GOMAXPROCS(runtime.GOMAXPROCS(0) + n)
 }

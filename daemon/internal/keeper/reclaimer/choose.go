@@ -1,4 +1,4 @@
-package keeper
+package reclaimer
 
 import (
 	"errors"
@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/vatd-project/vatd/daemon/api"
+	"github.com/vatd-project/vatd/daemon/internal/rules"
 	"github.com/vatd-project/vatd/policy/retention"
 	"github.com/vatd-project/vatd/store"
 	"github.com/vatd-project/vatd/vat"
@@ -15,7 +16,7 @@ import (
 // A choice is a file picked for deletion.
 type choice struct {
 	store.Decision
-	victim  vat.Victim
+	permit  permit
 	disk    int64 // what the file system gets back
 	forDisk bool  // the file system was short of space
 }
@@ -23,11 +24,11 @@ type choice struct {
 // A chooser names the files to delete, in order, until a shortage is met. Real
 // passes, dry runs and the test of whether room can be made all go through it.
 type chooser struct {
-	k     *Keeper
+	r     *Reclaimer
 	v     *vat.Vat
 	now   time.Time
 	queue *retention.Queue[store.File]
-	need  shortage
+	need  rules.Shortage
 	// probes is how many more files are tried on the disk before they are chosen.
 	// Removal checks each again anyway; probing keeps a file that must stay from
 	// costing a commit.
@@ -36,25 +37,28 @@ type chooser struct {
 	err    error
 }
 
-func (k *Keeper) newChooser(v *vat.Vat, need shortage, probes int) *chooser {
+func (r *Reclaimer) newChooser(v *vat.Vat, need rules.Shortage, probes int) *chooser {
 	v.Forget()
-	now := k.env.Clock.Now()
-	c := &chooser{k: k, v: v, now: now, queue: retention.NewQueue[store.File](now), need: need, probes: probes, chosen: map[uint64]int64{}}
-	for name, h := range k.heads {
-		if class := k.rules.Class(name); class != nil && (need.any() || class.Expired(now.Sub(time.Unix(0, h.file.Written)))) {
+	now := r.Clock.Now()
+	c := &chooser{r: r, v: v, now: now, queue: retention.NewQueue[store.File](now), need: need, probes: probes, chosen: map[uint64]int64{}}
+	for name, h := range r.heads {
+		if class := r.Config().Class(name); class != nil && (need.Any() || class.Expired(now.Sub(time.Unix(0, h.file.Written)))) {
 			c.queue.Add(&class.Class, c.source(h.file))
 		}
 	}
 	return c
 }
 
+// Most passes need a few files of a class, and some need a great many.
+const firstPage, pageGrowth, largestPage = 8, 4, 2048
+
 // source yields a class's files from its oldest on, reading ever larger pages.
 func (c *chooser) source(oldest store.File) retention.Source[store.File] {
-	page, last, pageSize := []store.File{oldest}, oldest, 8
+	page, last, pageSize := []store.File{oldest}, oldest, firstPage
 	return func() (store.File, time.Time, bool) {
 		if len(page) == 0 && c.err == nil {
-			pageSize = min(4*pageSize, 2048)
-			page, c.err = c.k.index.Load().Oldest(last.Label, &last, pageSize)
+			pageSize = min(pageGrowth*pageSize, largestPage)
+			page, c.err = c.r.Indexer.Index().Oldest(last.Label, &last, pageSize)
 		}
 		if len(page) == 0 || c.err != nil {
 			return store.File{}, time.Time{}, false
@@ -79,12 +83,21 @@ func (c *chooser) take(limit int) (batch []choice) {
 	return batch
 }
 
+// offer considers a file out of its turn.
+func (c *chooser) offer(f store.File, expired bool) (choice, bool) {
+	known := rules.FileOf(c.r.Config(), f.Label, f.Written, c.now)
+	if known.Class == nil || c.err != nil {
+		return choice{}, false
+	}
+	return c.consider(retention.Victim[store.File]{File: f, Age: known.Age, Value: known.Class.Curve.Value(known.Age), Expired: expired})
+}
+
 // next returns the next file to delete. It returns false when the shortage is
 // met and nothing has expired, or when no file is left that may go.
 func (c *chooser) next() (choice, bool) {
 	for c.err == nil {
 		next, found := c.queue.Peek()
-		if !found || !next.Expired && !c.need.any() {
+		if !found || !next.Expired && !c.need.Any() {
 			break
 		}
 		c.queue.Pop()
@@ -96,70 +109,75 @@ func (c *chooser) next() (choice, bool) {
 }
 
 func (c *chooser) consider(next retention.Victim[store.File]) (choice, bool) {
-	k, f := c.k, next.File
-	if k.deleter.skipping(f.Path) {
+	r, f := c.r, next.File
+	if r.Indexer.Skipping(f.Path) {
 		return choice{}, false
 	}
 	// The index only suggests. What a file is comes from the pins and rules themselves.
-	if k.label(f.Path) != f.Label {
-		k.stale[f.Path] = true
+	if r.Pins.Label(r.Config(), f.Path) != f.Label {
+		r.Indexer.Recheck(f.Path)
+		return choice{}, false
+	}
+	permit, err := r.permit(rules.Delete, f, c.now)
+	if err != nil {
 		return choice{}, false
 	}
 	chosen := choice{
 		Decision: store.Decision{Time: c.now.UnixNano(), Action: string(api.ActionDeleted), Reason: "it had the lowest value when room was needed",
-			Vat: k.name, Class: f.Class, Path: f.Path, Bytes: f.Bytes, Age: int64(next.Age), Value: next.Value},
-		victim: vat.Victim{Path: f.Path, Inode: f.Inode, Modified: f.Modified, Settled: next.Age >= k.rules.Node.Settle, NoLease: k.space.Shared},
-		disk:   f.Bytes, forDisk: c.need.disk > 0,
+			Vat: r.Vat, Class: f.Class, Path: f.Path, Bytes: f.Bytes, Age: int64(next.Age), Value: next.Value},
+		permit: permit, disk: f.Bytes, forDisk: c.need.Disk > 0,
 	}
 	if next.Expired {
 		chosen.Action, chosen.Reason = string(api.ActionExpired), "it had reached its class's max_age"
-	} else if c.need.bytes() <= 0 {
+	} else if c.need.Bytes() <= 0 {
 		chosen.Reason = "it had the lowest value when inodes ran short"
 	}
 	links := f.Links
 	if c.probes > 0 || links > 1 {
 		c.probes--
-		k.beat()
-		info, err := c.v.Removable(chosen.victim)
+		r.Progress()
+		info, err := c.v.Removable(permit.victim)
 		// What somebody else has freed is not yet out of the index's totals.
 		if errors.Is(err, fs.ErrNotExist) || info.Dir {
-			c.need.quota -= f.Bytes
+			c.need.Quota -= f.Bytes
 		} else if errors.Is(err, vat.ErrChanged) {
-			c.need.quota -= max(f.Bytes-info.Bytes, 0)
+			c.need.Quota -= max(f.Bytes-info.Bytes, 0)
 		}
 		if err != nil {
-			k.spare(f.Path, err)
+			r.spare(f.Path, err)
 			c.probes++
 			return choice{}, false
 		}
 		links = info.Links
 	}
-	chosen.victim.MaxLinks = links
+	chosen.permit.victim.MaxLinks = links
 	inodes := int64(1)
 	if links > 1 {
 		var names int64
-		names, c.err = k.index.Load().LinkedNames(f.Inode)
-		if names = max(names, 1); int64(links) > names && c.need.quota <= 0 && !next.Expired {
+		names, c.err = r.Indexer.Index().LinkedNames(f.Inode)
+		names = max(names, 1)
+		if int64(links) > names && c.need.Quota <= 0 && !next.Expired {
 			return choice{}, false // it has a name elsewhere, so deleting it here frees nothing
 		}
-		if c.chosen[f.Inode]++; c.chosen[f.Inode] < names {
+		c.chosen[f.Inode]++
+		if c.chosen[f.Inode] < names {
 			chosen.Bytes = 0
 		}
 		if c.chosen[f.Inode] < int64(links) {
 			chosen.disk, inodes = 0, 0
 		}
 	}
-	c.need = shortage{c.need.quota - chosen.Bytes, c.need.disk - chosen.disk, c.need.inodes - inodes}
+	c.need = rules.Shortage{Quota: c.need.Quota - chosen.Bytes, Disk: c.need.Disk - chosen.disk, Inodes: c.need.Inodes - inodes}
 	return chosen, true
 }
 
 // spare notes why a chosen file stays.
-func (k *Keeper) spare(path string, why error) {
+func (r *Reclaimer) spare(path string, why error) {
 	switch {
 	case errors.Is(why, vat.ErrBusy), errors.Is(why, vat.ErrRecent):
 	case errors.Is(why, vat.ErrChanged), errors.Is(why, fs.ErrNotExist):
-		k.stale[path] = true
+		r.Indexer.Recheck(path)
 	default:
-		k.skip(path, why)
+		r.Indexer.Skip(path, why)
 	}
 }

@@ -1,6 +1,7 @@
-package keeper
+package indexer
 
 import (
+	"cmp"
 	"errors"
 	"io/fs"
 	"runtime"
@@ -16,6 +17,10 @@ import (
 
 const (
 	chunkSize = 1024 // names looked at by one worker at a time
+	// progressEvery spares most files a reading of the clock.
+	progressEvery = 64
+	// Two workers overlap waiting for the disk even on one processor. More than eight gain nothing.
+	minWorkers, maxWorkers = 2, 8
 	// The files indexed in one commit are an eighth of those before them, within
 	// these bounds. Nothing overlaps the last commit, and each adds a run to the index.
 	minCommit, maxCommit = 8192, 32_768
@@ -35,11 +40,11 @@ var spareChunks = sync.Pool{New: func() any { return new(chunk) }}
 // scanSlice runs scans until they end or the slice does. Listing, looking
 // and indexing overlap, but all has been indexed when it returns, so nothing
 // seen here can overwrite what a later event brings.
-func (k *Keeper) scanSlice(v *vat.Vat, scans []*scan, goOn func() bool) error {
-	workers := min(max(runtime.GOMAXPROCS(0), 2), 8)
+func (x *Indexer) scanSlice(v *vat.Vat, scans []*scan, goOn func() bool) error {
+	workers := min(max(runtime.GOMAXPROCS(0), minWorkers), maxWorkers)
 	work, inOrder := make(chan *chunk, workers), make(chan *chunk, maxCommit/chunkSize)
 	for range workers {
-		go k.look(v, work)
+		go x.look(v, work)
 	}
 	lister, err := v.Clone()
 	if err != nil {
@@ -48,8 +53,9 @@ func (k *Keeper) scanSlice(v *vat.Vat, scans []*scan, goOn func() bool) error {
 	}
 	for _, s := range scans {
 		if s.began.IsZero() {
-			if s.began, s.visited = time.Now(), map[string]bool{}; s.root == "" {
-				k.pins.suspect(v)
+			s.began, s.visited = time.Now(), map[string]bool{}
+			if s.root == "" {
+				x.Pins.NoteSuspects(v)
 			}
 		}
 	}
@@ -66,7 +72,8 @@ func (k *Keeper) scanSlice(v *vat.Vat, scans []*scan, goOn func() bool) error {
 			*c = chunk{seen: c.seen[:0], dirs: c.dirs[:0], ready: make(chan struct{})}
 			for finished < len(scans) && listErr == nil && len(c.seen)+len(c.dirs) < chunkSize/2 {
 				var ended bool
-				if ended, listErr = k.extend(lister, scans[finished], c); ended {
+				ended, listErr = x.extend(lister, scans[finished], c)
+				if ended {
 					finished++
 				} else if !goOn() {
 					break
@@ -81,7 +88,7 @@ func (k *Keeper) scanSlice(v *vat.Vat, scans []*scan, goOn func() bool) error {
 	flush := func() {
 		if err == nil && len(batch) > 0 {
 			var n int64
-			n, err = k.record(v, batch, scans[0].arrivals)
+			n, err = x.record(v, batch, scans[0].arrivals)
 			grown += n
 		}
 		clear(batch) // or its paths would stay in memory beside the next ones
@@ -89,29 +96,30 @@ func (k *Keeper) scanSlice(v *vat.Vat, scans []*scan, goOn func() bool) error {
 		stop.Store(err != nil)
 	}
 	for c := range inOrder {
-		if <-c.ready; err == nil {
-			err = c.failed
-		}
+		<-c.ready
+		err = cmp.Or(err, c.failed)
 		batch = append(append(batch, c.dirs...), c.seen...)
 		clear(c.seen)
-		if spareChunks.Put(c); len(batch) >= k.commitSize() {
+		spareChunks.Put(c)
+		if len(batch) >= x.commitSize() {
 			flush()
 		}
 	}
-	if flush(); err != nil || listErr != nil {
+	flush()
+	if err != nil || listErr != nil {
 		return errors.Join(err, listErr)
 	}
 	if finished < len(scans) {
 		scans[finished].grown += grown
 	}
-	return k.finishScans(v, scans[:finished])
+	return x.finishScans(v, scans[:finished])
 }
 
-func (k *Keeper) commitSize() int {
-	return int(min(max(k.index.Load().Totals().Files()/8, minCommit), maxCommit))
+func (x *Indexer) commitSize() int {
+	return int(min(max(x.Index().Totals().Files()/8, minCommit), maxCommit))
 }
 
-func (k *Keeper) look(shared *vat.Vat, work <-chan *chunk) {
+func (x *Indexer) look(shared *vat.Vat, work <-chan *chunk) {
 	var v *vat.Vat
 	for c := range work {
 		if v == nil {
@@ -120,8 +128,8 @@ func (k *Keeper) look(shared *vat.Vat, work <-chan *chunk) {
 		for i := 0; i < len(c.seen) && v != nil; i++ {
 			s := &c.seen[i]
 			s.info, s.err = v.Stat(s.path)
-			if i%64 == 0 {
-				k.beat()
+			if i%progressEvery == 0 {
+				x.Progress()
 			}
 		}
 		close(c.ready)
@@ -133,19 +141,20 @@ func (k *Keeper) look(shared *vat.Vat, work <-chan *chunk) {
 
 // extend adds the next names of a scan to c, or reports its end. The names are
 // those on the disk and those in the index, so that the gone are looked at too.
-func (k *Keeper) extend(v *vat.Vat, s *scan, c *chunk) (ended bool, err error) {
-	ix := k.index.Load()
+func (x *Indexer) extend(v *vat.Vat, s *scan, c *chunk) (ended bool, err error) {
+	ix := x.Index()
 	if !s.reading {
 		if len(s.todo) == 0 && !s.swept {
 			dirs, err := ix.Dirs(s.root)
-			if s.todo, s.swept = slices.DeleteFunc(dirs, func(d string) bool { return s.visited[d] }), true; err != nil {
+			if err != nil {
 				return false, err
 			}
+			s.todo, s.swept = slices.DeleteFunc(dirs, func(d string) bool { return s.visited[d] }), true
 		}
 		if len(s.todo) == 0 {
 			return true, nil
 		}
-		if err := k.enterDir(v, s, c); err != nil || !s.reading {
+		if err := x.enterDir(v, s, c); err != nil || !s.reading {
 			return false, err
 		}
 	}
@@ -163,7 +172,8 @@ func (k *Keeper) extend(v *vat.Vat, s *scan, c *chunk) (ended bool, err error) {
 		} else {
 			path, indexed = prefix+indexed[0], indexed[1:]
 		}
-		if s.after = path[len(prefix):]; string(name) == s.after {
+		s.after = path[len(prefix):]
+		if string(name) == s.after {
 			s.names.Pop()
 		}
 		c.seen = append(c.seen, sighting{path: path})
@@ -173,17 +183,17 @@ func (k *Keeper) extend(v *vat.Vat, s *scan, c *chunk) (ended bool, err error) {
 }
 
 // enterDir lists the next directory, and puts what it saw of the directory itself in c.
-func (k *Keeper) enterDir(v *vat.Vat, s *scan, c *chunk) error {
+func (x *Indexer) enterDir(v *vat.Vat, s *scan, c *chunk) error {
 	dir := s.todo[len(s.todo)-1]
 	s.todo, s.visited[dir] = s.todo[:len(s.todo)-1], true
-	if info, err := v.Stat(dir); k.watcher != nil && (info.Dir || dir == "") { // List reports any error
-		k.watcher.Add(dir)
-		k.meter.Watch(dir)
+	if info, err := v.Stat(dir); x.watcher != nil && (info.Dir || dir == "") { // List reports any error
+		x.watcher.Add(dir)
+		x.Meter.Watch(dir)
 	} else if err == nil && !info.Dir {
 		c.dirs = append(c.dirs, sighting{dir, info, nil})
 	}
 	l, err := v.List(dir)
-	k.beat()
+	x.Progress()
 	switch {
 	case err != nil && dir == "", errors.Is(err, unix.EMFILE), errors.Is(err, unix.ENFILE):
 		return err

@@ -1,9 +1,9 @@
-package keeper
+package reclaimer
 
 import (
 	"time"
 
-	"github.com/vatd-project/vatd/policy/retention"
+	"github.com/vatd-project/vatd/daemon/internal/keeper/indexer"
 	"github.com/vatd-project/vatd/store"
 )
 
@@ -19,22 +19,24 @@ type sweep struct {
 	ended   time.Time
 }
 
-func (s *sweep) measure(expiredFiles, files int64) {
-	if s.backlog = expiredFiles; expiredFiles < files/sweepShare {
-		s.backlog = 0
+// NoteExpired is told how many of the vat's files are past max_age.
+func (r *Reclaimer) NoteExpired(expired, files int64) {
+	r.sweep.backlog = expired
+	if expired < files/sweepShare {
+		r.sweep.backlog = 0
 	}
 }
 
 // wanted spaces sweeps out, since files that cannot be deleted stay expired.
 func (s *sweep) wanted(batchSize int) bool {
-	return s.after != "" || s.backlog > int64(batchSize) && time.Since(s.ended) > skipFor
+	return s.after != "" || s.backlog > int64(batchSize) && time.Since(s.ended) > indexer.SkipFor
 }
 
 // sweep returns about limit expired files, from where the last call stopped.
 func (c *chooser) sweep(limit int) (batch []choice) {
-	k, s := c.k, &c.k.deleter.sweep
+	r, s := c.r, &c.r.sweep
 	cutoffs := map[store.Label]int64{}
-	for _, class := range k.rules.Classes {
+	for _, class := range r.Config().Classes {
 		if class.MaxAge > 0 {
 			cutoffs[store.Label{Class: class.Name}] = c.now.Add(-class.MaxAge).UnixNano()
 		}
@@ -42,17 +44,13 @@ func (c *chooser) sweep(limit int) (batch []choice) {
 	batch = make([]choice, 0, limit+minBatch)
 	for more := true; more && len(batch) < limit && c.err == nil; more = s.after != "" {
 		var files []store.File
-		files, s.after, c.err = k.index.Load().Before(cutoffs, s.after, minBatch)
+		files, s.after, c.err = r.Indexer.Index().Before(cutoffs, s.after, minBatch)
 		for _, f := range files {
-			class, age := k.rules.Class(f.Class), c.now.Sub(time.Unix(0, f.Written))
-			if c.err != nil || !class.Expired(age) || class.Young(age) {
-				continue
-			}
-			if chosen, ok := c.consider(retention.Victim[store.File]{File: f, Age: age, Value: class.Curve.Value(age), Expired: true}); ok {
+			if chosen, ok := c.offer(f, true); ok {
 				batch = append(batch, chosen)
 			}
 		}
-		k.beat()
+		r.Progress()
 	}
 	s.ended = time.Now()
 	return batch

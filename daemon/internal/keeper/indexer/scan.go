@@ -1,8 +1,9 @@
-package keeper
+package indexer
 
 import (
 	"fmt"
 	"log/slog"
+	"maps"
 	"slices"
 	"time"
 
@@ -20,22 +21,22 @@ var (
 	// A scan that finds little new can stop at any time for next to nothing.
 	sliceOfKnown = slice{10 * time.Millisecond, 200 * time.Millisecond}
 	// A first scan loses by every stop, and there is no deleting for it to hold up.
-	sliceOfUnknown = slice{200 * time.Millisecond, tick}
+	sliceOfUnknown = slice{200 * time.Millisecond, time.Second}
 	// New directories are what most requests wait for.
 	sliceOfNew = slice{200 * time.Millisecond, 200 * time.Millisecond}
 )
 
 // beginSlice returns a test of whether the slice goes on.
-func (k *Keeper) beginSlice(whole bool) (goOn func() bool) {
+func (x *Indexer) beginSlice(whole bool) (goOn func() bool) {
 	began, s := time.Now(), sliceOfNew
-	if whole && k.known() {
+	if whole && x.Known() {
 		s = sliceOfKnown
 	} else if whole {
 		s = sliceOfUnknown
 	}
 	return func() bool {
 		spent := time.Since(began)
-		return spent < s.least || spent < s.most && !k.wanted()
+		return spent < s.least || spent < s.most && !x.Awaited()
 	}
 }
 
@@ -61,16 +62,18 @@ type scan struct {
 }
 
 type scanQueue struct {
-	pending       []*scan
-	count         int
-	lastWhole     time.Time
-	lastTook      time.Duration
-	warnedOfDates time.Time
+	pending   []*scan
+	count     int
+	lastWhole time.Time
+	lastTook  time.Duration
 }
+
+// mergeWindow is how many of the latest scans a new one may be merged with.
+const mergeWindow = 8
 
 // add queues a scan, unless one that has not begun covers the same ground.
 func (q *scanQueue) add(root string, arrivals bool) *scan {
-	for _, s := range slices.Backward(q.pending[max(len(q.pending)-8, 0):]) {
+	for _, s := range slices.Backward(q.pending[max(len(q.pending)-mergeWindow, 0):]) {
 		if s.began.IsZero() && s.root == root && (root == "" || s.arrivals == arrivals) {
 			return s
 		}
@@ -81,28 +84,37 @@ func (q *scanQueue) add(root string, arrivals bool) *scan {
 	return s
 }
 
-// waiting reports whether a scan up to that number is unfinished.
-func (q *scanQueue) waiting(number int, wholeToo bool) bool {
-	return slices.ContainsFunc(q.pending, func(s *scan) bool { return s.number <= number && (wholeToo || s.blocking || s.root != "") })
+// Rescan queues a scan of the whole vat.
+func (x *Indexer) Rescan() { x.scans.add("", true) }
+
+// Relabel brings the index into line with a changed pin.
+func (x *Indexer) Relabel(path string) { x.scans.add(path, false) }
+
+// LastScan is the number of the newest scan.
+func (x *Indexer) LastScan() int { return x.scans.count }
+
+// Scanning reports whether a scan up to that number is unfinished. Without wholeToo,
+// one of the whole vat counts only if the index cannot be gone on from meanwhile.
+func (x *Indexer) Scanning(number int, wholeToo bool) bool {
+	return slices.ContainsFunc(x.scans.pending, func(s *scan) bool { return s.number <= number && (wholeToo || s.blocking || s.root != "") })
 }
 
 func (q *scanQueue) blocking() bool {
 	return slices.ContainsFunc(q.pending, func(s *scan) bool { return s.blocking })
 }
 
-func (q *scanQueue) doubtful() (bytes int64) {
-	for _, s := range q.pending {
+// Doubtful is the bytes that unfinished scans have added.
+func (x *Indexer) Doubtful() (bytes int64) {
+	for _, s := range x.scans.pending {
 		bytes += max(s.grown, 0)
 	}
 	return bytes
 }
 
-func (k *Keeper) polled() bool { return k.space.Shared || k.watcher != nil && k.watcher.Gap() != nil }
-
-func (k *Keeper) advanceScans(v *vat.Vat) error {
-	q, interval := &k.scans, k.rules.Node.RescanInterval
-	if k.polled() {
-		interval = max(k.rules.Node.PollInterval, 4*q.lastTook) // at most a fifth of the time
+func (x *Indexer) advanceScans(v *vat.Vat) error {
+	q, interval := &x.scans, x.Config().Node.RescanInterval
+	if x.Polled() {
+		interval = max(x.Config().Node.PollInterval, 4*q.lastTook) // at most a fifth of the time
 	}
 	isWhole := func(s *scan) bool { return s.root == "" }
 	if !slices.ContainsFunc(q.pending, isWhole) && time.Since(q.lastWhole) > interval {
@@ -110,7 +122,7 @@ func (k *Keeper) advanceScans(v *vat.Vat) error {
 	}
 	// New directories go first; a long scan of the whole vat gets a slice after them.
 	for _, wanted := range []bool{false, true} {
-		for goOn := k.beginSlice(wanted); goOn(); {
+		for goOn := x.beginSlice(wanted); goOn(); {
 			i := slices.IndexFunc(q.pending, func(s *scan) bool { return isWhole(s) == wanted })
 			if i < 0 {
 				break
@@ -123,7 +135,7 @@ func (k *Keeper) advanceScans(v *vat.Vat) error {
 				arrivals := q.pending[i].arrivals
 				group = slices.DeleteFunc(slices.Clone(q.pending), func(s *scan) bool { return isWhole(s) || s.arrivals != arrivals })
 			}
-			if err := k.scanSlice(v, slices.Clone(group), goOn); err != nil {
+			if err := x.scanSlice(v, slices.Clone(group), goOn); err != nil {
 				return err
 			}
 		}
@@ -131,25 +143,31 @@ func (k *Keeper) advanceScans(v *vat.Vat) error {
 	return nil
 }
 
-func (k *Keeper) finishScans(v *vat.Vat, finished []*scan) error {
+func (x *Indexer) finishScans(v *vat.Vat, finished []*scan) error {
 	done := map[*scan]bool{}
 	for _, s := range finished {
 		done[s] = true
 	}
-	k.scans.pending = slices.DeleteFunc(k.scans.pending, func(s *scan) bool { return done[s] })
+	x.scans.pending = slices.DeleteFunc(x.scans.pending, func(s *scan) bool { return done[s] })
 	if len(finished) == 0 || finished[0].root != "" {
 		return nil
 	}
 	s := finished[0]
-	k.scans.lastWhole, k.scans.lastTook = time.Now(), time.Since(s.began)
-	k.deleter.forgetSkips(s.began)
-	k.ledger.forgetDirs("") // one may have been removed with no event
-	if err := k.dropLostPins(v); err != nil {
-		return err
+	x.scans.lastWhole, x.scans.lastTook = time.Now(), time.Since(s.began)
+	maps.DeleteFunc(x.skipped, func(_ string, skip skipped) bool { return skip.when.Before(s.began) })
+	x.Dirs.Doubt("") // one may have been removed with no event
+	if x.Pins.HasSuspects() && x.watcher != nil {
+		x.watcher.CatchUp(v) // one may have been renamed behind the scan
+		if err := x.takeChanges(v); err != nil {
+			return err
+		} else if len(x.scans.pending) == 0 {
+			x.Pins.DropLost(v)
+		}
 	}
-	if files := k.index.Load().Totals().Files(); !s.arrivals {
-		event.Scanned.Log(k.env.Log, fmt.Sprintf("vat %s: scanned %s in %v", k.name, english.Plural(int(files), "file", ""), k.scans.lastTook.Round(time.Millisecond)),
-			event.Vat(k.name), slog.Int64("files", files))
+	if files := x.Index().Totals().Files(); !s.arrivals {
+		event.Scanned.Log(x.Log, fmt.Sprintf("vat %s: scanned %s in %v", x.Vat, english.Plural(int(files), "file", ""), x.scans.lastTook.Round(time.Millisecond)),
+			event.Vat(x.Vat), slog.Int64("files", files))
 	}
-	return k.setFacts(func(f *facts) { f.Labels = k.rules.labels })
+	x.complete = true
+	return nil
 }

@@ -1,0 +1,224 @@
+package indexer
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"log/slog"
+	"maps"
+	"slices"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/vatd-project/vatd/daemon/internal/clock"
+	"github.com/vatd-project/vatd/daemon/internal/event"
+	"github.com/vatd-project/vatd/store"
+	"github.com/vatd-project/vatd/vat"
+)
+
+// A sighting is the outcome of looking at one path.
+type sighting struct {
+	path string
+	info vat.Info
+	err  error
+}
+
+// Update indexes what has changed, and gives the scans under way a slice of time.
+func (x *Indexer) Update(v *vat.Vat) error {
+	if err := x.takeChanges(v); err != nil {
+		return err
+	}
+	x.Pins.Expire(x.Clock.Now())
+	return x.advanceScans(v)
+}
+
+// takeChanges indexes the paths that events, writes and deletions have pointed at.
+func (x *Indexer) takeChanges(v *vat.Vat) error {
+	changed := map[string]bool{}
+	if x.watcher != nil {
+		var lost bool
+		changed, lost = x.watcher.Take()
+		if lost {
+			event.EventsLost.Log(x.Log, "vat "+x.Vat+": files changed faster than events could be queued; scanning it again", event.Vat(x.Vat))
+			x.watcher.Drop("") // a directory may have been renamed unseen
+			x.Dirs.Doubt("")
+			x.scans.add("", true)
+		}
+	}
+	for _, path := range slices.Concat(x.Ledger.TakeLanded(), x.overallocated.takeDue(), slices.Collect(maps.Keys(x.stale))) {
+		if _, found := changed[path]; !found {
+			changed[path] = false
+		}
+	}
+	clear(x.stale)
+	if len(changed) == 0 {
+		return nil
+	}
+	seen := make([]sighting, 0, len(changed))
+	var dirs []string
+	for _, path := range slices.Sorted(maps.Keys(changed)) {
+		wasDir := changed[path] && x.watcher.Drop(path)
+		info, err := v.Stat(path)
+		if wasDir || info.Dir && (changed[path] || x.Unskip(path)) {
+			dirs = append(dirs, path)
+			x.scans.add(path, true)
+		}
+		seen = append(seen, sighting{path, info, err})
+		x.Progress()
+	}
+	x.Dirs.Doubt(dirs...)
+	seen, err := x.withOtherNames(v, seen)
+	if err != nil {
+		return err
+	}
+	_, err = x.record(v, seen, true)
+	return err
+}
+
+// sameDatePage is how many files of one date are read at a time, in search of a file's other names.
+const sameDatePage = 64
+
+// withOtherNames adds the files that a new hard link points to. They get no
+// event, and would be counted twice. Names of one inode share a date, which
+// finds them; a scan makes up for any that this misses.
+func (x *Indexer) withOtherNames(v *vat.Vat, seen []sighting) ([]sighting, error) {
+	ix := x.Index()
+	for _, s := range seen {
+		if s.err != nil || s.info.Dir || s.info.Links < 2 {
+			continue
+		}
+		for _, g := range ix.Totals().Groups {
+			peers, err := ix.Oldest(g.Label, &store.File{Written: s.info.Modified}, sameDatePage)
+			if err != nil {
+				return nil, err
+			}
+			for _, f := range peers {
+				if f.Inode == s.info.Inode && f.Links < 2 {
+					info, err := v.Stat(f.Path)
+					seen = append(seen, sighting{f.Path, info, err})
+				}
+			}
+		}
+	}
+	return seen, nil
+}
+
+// shownOfPath is how much of an overlong path is reported.
+const shownOfPath = 200
+
+// record indexes what was seen, and returns by how many bytes the index grew.
+// With arrivals, what grew was written by somebody just now.
+func (x *Indexer) record(v *vat.Vat, seen []sighting, arrivals bool) (int64, error) {
+	for _, s := range seen {
+		if s.err == nil {
+			x.Pins.Follow(v, s.path, s.info)
+		}
+	}
+	now := x.Clock.Read()
+	changes := make([]store.Change, 0, len(seen))
+	for _, s := range seen {
+		switch {
+		case len(s.path) > store.MaxPath:
+			x.Skip(s.path[:shownOfPath], unix.ENAMETOOLONG)
+		case s.err == nil && !s.info.Dir:
+			x.overallocated.note(s.path, s.info, now)
+			changes = append(changes, store.Change{File: x.describe(s.path, s.info, now)})
+		case s.err == nil || errors.Is(s.err, fs.ErrNotExist):
+			changes = append(changes, Gone(s.path))
+			x.Unskip(s.path)
+		default: // an error is not an absence: the entry stays
+			x.Skip(s.path, s.err)
+		}
+	}
+	// A disk that has died can make its files look deleted.
+	if slices.ContainsFunc(changes, func(c store.Change) bool { return c.Gone }) && x.watcher != nil {
+		if err := v.Verify(x.Vat); err != nil {
+			return 0, err
+		}
+	}
+	ix := x.Index()
+	before := ix.Totals()
+	if err := x.Apply(store.Update{Changes: changes}); err != nil {
+		return 0, err
+	}
+	after, grown := ix.Totals(), map[string]int64{}
+	for i, g := range after.Groups {
+		if i < len(before.Groups) {
+			g.Bytes -= before.Groups[i].Bytes
+		}
+		if arrivals && g.Bytes != 0 && g.Class != "" {
+			grown[g.Class] += g.Bytes
+		}
+	}
+	x.Ledger.Indexed(changes, grown)
+	return after.Bytes() - before.Bytes(), nil
+}
+
+// Describe makes the index's entry for a file.
+func (x *Indexer) Describe(path string, info vat.Info) store.File {
+	return x.describe(path, info, x.Clock.Read())
+}
+
+func (x *Indexer) describe(path string, info vat.Info, now clock.Saved) store.File {
+	written, misdated := now.Written(info.Modified, info.Changed)
+	if misdated && time.Since(x.warnedOfDates) > time.Hour {
+		x.warnedOfDates = time.Now()
+		event.Misdated.Log(x.Log, fmt.Sprintf("vat %s: %q, and perhaps others, is dated %s; such files are aged from when they appeared",
+			x.Vat, path, time.Unix(0, info.Modified).UTC().Format(time.DateOnly)), event.Vat(x.Vat), slog.String("path", x.Root+"/"+path))
+	}
+	return store.File{Path: path, Label: x.Pins.Label(x.Config(), path), Written: written, Modified: info.Modified,
+		Size: info.Size, Bytes: info.Bytes, Inode: info.Inode, Links: info.Links}
+}
+
+// overallocated is the fresh files that take up more than their size. XFS allocates
+// far ahead of a writer, and takes the rest back later with no event.
+type overallocated struct {
+	paths   []string
+	checked time.Time
+}
+
+const (
+	maxOverallocated = 1024
+	overallocatedBy  = 64 << 10
+	overallocatedFor = 15 * time.Minute // XFS sweeps every five
+)
+
+func (o *overallocated) note(path string, info vat.Info, now clock.Saved) {
+	if info.Bytes-info.Size >= overallocatedBy && now.Now.Add(now.Skew).Sub(time.Unix(0, info.Changed)) < overallocatedFor &&
+		len(o.paths) < maxOverallocated && !slices.Contains(o.paths, path) {
+		o.paths = append(o.paths, path)
+	}
+}
+
+// takeDue returns them once a second, to be looked at. Those still overallocated are noted again.
+func (o *overallocated) takeDue() (paths []string) {
+	if time.Since(o.checked) >= time.Second {
+		paths, o.paths, o.checked = o.paths, nil, time.Now()
+	}
+	return paths
+}
+
+// OtherNames finds a file's other indexed names, among the files of its date.
+func (x *Indexer) OtherNames(f store.File) (paths []string, err error) {
+	ix := x.Index()
+	if indexed, err := ix.LinkedNames(f.Inode); err != nil || indexed < int64(f.Links) {
+		return nil, err
+	}
+	for _, g := range ix.Totals().Groups {
+		for after := (store.File{Written: f.Written}); after.Written == f.Written && len(paths) < int(f.Links)-1; {
+			page, err := ix.Oldest(g.Label, &after, sameDatePage)
+			if err != nil {
+				return nil, err
+			} else if len(page) == 0 {
+				break
+			}
+			for _, after = range page {
+				if after.Inode == f.Inode && after.Path != f.Path {
+					paths = append(paths, after.Path)
+				}
+			}
+		}
+	}
+	return paths, nil
+}

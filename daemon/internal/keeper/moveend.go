@@ -1,0 +1,227 @@
+package keeper
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"reflect"
+	"slices"
+	"time"
+
+	"github.com/vatd-project/vatd/daemon/internal/keeper/indexer"
+	"github.com/vatd-project/vatd/daemon/internal/keeper/ledger"
+	"github.com/vatd-project/vatd/daemon/internal/rules"
+	"github.com/vatd-project/vatd/store"
+	"github.com/vatd-project/vatd/vat"
+)
+
+var errPinChanged = errors.New("its hold or class has changed since it was copied")
+
+// A Name is one of a file's names, and how it is treated.
+type Name struct {
+	Path string
+	store.Label
+	// Pins are those on the name and on the directories above it, nearest first.
+	Pins []vat.Pin
+}
+
+// A MoveFile is a file with all its names, as it was when a move began; or the copy of one.
+type MoveFile struct {
+	vat.Info
+	Names   []Name
+	Written int64
+	// Err says why it has to stay.
+	Err error
+}
+
+// under is the file as the index would have it under one of its names.
+func (f MoveFile) under(name Name) store.File {
+	return store.File{Path: name.Path, Label: name.Label, Inode: f.Inode, Modified: f.Modified, Written: f.Written, Links: f.Links}
+}
+
+// A MoveEnd is a vat as the source or the target of moves. It is safe for concurrent use.
+type MoveEnd struct {
+	name   string
+	await  awaiter
+	ledger *ledger.Ledger
+}
+
+// Moves returns the vat's end of moves.
+func (k *Keeper) Moves() MoveEnd { return MoveEnd{k.name, k.await, k.ledger} }
+
+func (p parts) nameOf(path string) Name {
+	return Name{path, p.pins.Label(p.settings.Config, path), p.pins.Over(path)}
+}
+
+// Prepare describes indexed files for a move. Names of one file give one MoveFile.
+func (m MoveEnd) Prepare(ctx context.Context, files []store.File) ([]MoveFile, error) {
+	return once(ctx, m.await, asItIs, func(v *vat.Vat, p parts) (prepared []MoveFile, _ error) {
+		seen := map[uint64]bool{}
+		for _, f := range files {
+			if !seen[f.Inode] || f.Links < 2 {
+				seen[f.Inode], prepared = true, append(prepared, p.prepare(v, f))
+			}
+		}
+		return prepared, nil
+	})
+}
+
+func (p parts) prepare(v *vat.Vat, f store.File) MoveFile {
+	out := MoveFile{Written: f.Written, Names: []Name{p.nameOf(f.Path)}}
+	f.Label = out.Names[0].Label
+	known, info := p.reclaimer.Examine(v, f)
+	out.Info, out.Err, f.Links = info, known.DiskSays, info.Links
+	if out.Err != nil {
+		out.Bytes = f.Bytes
+		p.indexer.Recheck(f.Path)
+	} else if info.Links > 1 {
+		var others []string
+		others, out.Err = p.indexer.OtherNames(f)
+		for _, path := range others {
+			out.Names = append(out.Names, p.nameOf(path))
+		}
+		known.LinkedOutside = len(out.Names) != int(info.Links) || slices.ContainsFunc(out.Names, func(n Name) bool { return n.Class == "" })
+	}
+	if why := rules.WhyKeep(rules.Move, known); why != 0 && out.Err == nil {
+		out.Err = errors.New(why.Sentences(known)[0])
+	}
+	return out
+}
+
+// A Departure is the last step of moving some files, whose copies are published.
+type Departure struct {
+	Files []MoveFile
+	// Resumed says that some of their names may be unlinked already.
+	Resumed bool
+	// Record is the decision to log, but for what each file has of its own.
+	Record store.Decision
+	// Unlinked is called after each name.
+	Unlinked func()
+}
+
+// Depart unlinks the files that are as they were when they were copied, and
+// returns once that is durable. It gives the reason for each name that stays.
+func (m MoveEnd) Depart(ctx context.Context, d Departure) (map[string]error, error) {
+	return once(ctx, m.await, caughtUp, func(v *vat.Vat, p parts) (map[string]error, error) {
+		stays, removal := map[string]error{}, p.reclaimer.Remove(v)
+		var records []store.Decision
+		for _, f := range d.Files {
+			var why error
+			if !d.Resumed {
+				why = p.unchanged(v, f)
+			}
+			for i, name := range f.Names {
+				if why == nil {
+					why = removal.Unlink(rules.Move, f.under(name), d.Resumed)
+				}
+				if why != nil {
+					stays[name.Path] = why
+					continue
+				}
+				d.Unlinked()
+				record := d.Record
+				record.Vat, record.Class, record.Path, record.Age = m.name, name.Class, name.Path, record.Time-f.Written
+				record.Value = p.settings.Class(name.Class).Curve.Value(time.Duration(record.Age)) // a file of no class has stayed
+				if i == len(f.Names)-1 {
+					record.Bytes = f.Bytes
+				}
+				records = append(records, record)
+			}
+		}
+		return stays, removal.End(records)
+	})
+}
+
+// unchanged looks at the change time too, which tells of a new owner, mode or
+// attribute, and of a write whose date was put back.
+func (p parts) unchanged(v *vat.Vat, f MoveFile) error {
+	for _, name := range f.Names {
+		if info, err := v.Stat(name.Path); err != nil {
+			return err
+		} else if info.Inode != f.Inode || info.Changed != f.Changed || info.Size != f.Size {
+			return vat.ErrChanged
+		} else if !reflect.DeepEqual(p.nameOf(name.Path), name) {
+			return errPinChanged
+		}
+	}
+	return nil
+}
+
+// Evict deletes files that a drain has no room for, unless something protects them.
+func (m MoveEnd) Evict(ctx context.Context, files []store.File) ([]store.Decision, error) {
+	return once(ctx, m.await, caughtUp, func(v *vat.Vat, p parts) ([]store.Decision, error) {
+		if !m.ledger.Balance().MayDelete {
+			return nil, fmt.Errorf("nothing may be deleted now: %w", unavailable(m.ledger.Status()))
+		}
+		return p.reclaimer.Evict(v, files, "its vat was drained with --delete, and no other had room for data of its value")
+	})
+}
+
+// CopyPins gives the copies the holds and classes of their originals, durably.
+// Call it before they get their names, so that they are never unprotected, and
+// again after, since a scan drops a pin that has no file. made has the
+// directories that the move has made.
+func (m MoveEnd) CopyPins(ctx context.Context, copies []MoveFile, made map[string]bool) error {
+	return m.await(ctx, request{run: func(v *vat.Vat, p parts) (bool, error) {
+		var outdated, redated []store.Change
+		for _, f := range copies {
+			for _, name := range f.Names {
+				info, statErr := v.Stat(name.Path)
+				if statErr == nil && info.Inode != f.Inode {
+					continue // somebody else's file has taken the name
+				}
+				err := p.pins.Copy(v, name.Path, f.Info, name.Pins, made)
+				if err == nil && p.nameOf(name.Path).Class != name.Class {
+					err = p.pins.Copy(v, name.Path, f.Info, []vat.Pin{{Path: name.Path, Class: name.Class}}, nil)
+				}
+				if err != nil {
+					return true, err
+				} else if statErr == nil && f.Written != f.Modified { // it is not aged from its date
+					entry := p.indexer.Describe(name.Path, info)
+					entry.Written = f.Written
+					outdated, redated = append(outdated, indexer.Gone(name.Path)), append(redated, store.Change{File: entry})
+				}
+			}
+		}
+		// An entry that the index has already would keep its own age, so that goes first.
+		return true, errors.Join(p.pins.Save(v), p.indexer.Apply(store.Update{Changes: outdated}), p.indexer.Apply(store.Update{Changes: redated}))
+	}})
+}
+
+// Retract removes the names that still lead to the copies, unless a copy has
+// been written to, which makes it somebody's file.
+func (m MoveEnd) Retract(ctx context.Context, copies []MoveFile) error {
+	return m.await(ctx, request{needs: caughtUp, run: func(v *vat.Vat, p parts) (_ bool, failed error) {
+		removal := p.reclaimer.Remove(v)
+		for _, f := range copies {
+			f.Links = 0 // only some of its names may be listed
+			for _, name := range f.Names {
+				if info, err := v.Stat(name.Path); err == nil && (info.Born != f.Born || info.Size != f.Size) {
+					continue
+				} else if err := removal.Unlink(rules.Retract, f.under(name), true); err != nil && !errors.Is(err, vat.ErrChanged) {
+					failed = err
+				}
+			}
+		}
+		return true, errors.Join(removal.End(nil), failed)
+	}})
+}
+
+// Present reports which names still lead to their files. Since it runs on the
+// keeper's goroutine, no earlier call can change the answer afterwards.
+func (m MoveEnd) Present(ctx context.Context, files []MoveFile) (map[string]bool, error) {
+	return once(ctx, m.await, asItIs, func(v *vat.Vat, _ parts) (map[string]bool, error) {
+		present := map[string]bool{}
+		for _, f := range files {
+			for _, name := range f.Names {
+				info, err := v.Stat(name.Path)
+				if err != nil && !errors.Is(err, fs.ErrNotExist) {
+					return nil, err
+				}
+				present[name.Path] = err == nil && info.Inode == f.Inode && info.Born == f.Born
+			}
+		}
+		return present, v.Verify(m.name)
+	})
+}

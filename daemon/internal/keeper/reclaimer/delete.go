@@ -1,0 +1,150 @@
+package reclaimer
+
+import (
+	"cmp"
+	"errors"
+	"io/fs"
+	"math"
+	"time"
+
+	"github.com/vatd-project/vatd/daemon/internal/keeper/indexer"
+	"github.com/vatd-project/vatd/daemon/internal/rules"
+	"github.com/vatd-project/vatd/store"
+	"github.com/vatd-project/vatd/vat"
+)
+
+const (
+	// A batch holds what the disk can unlink in batchTime, within these bounds.
+	// Each costs two commits, and keeps all else on the vat waiting.
+	minBatch, firstBatch, maxBatch = 1024, 8192, 32_768
+	batchTime                      = time.Second
+	// usualProbes covers the few oldest files, which are the likeliest to be kept open by an idle writer.
+	usualProbes = 32
+	// AllProbes has a chooser try every file on the disk.
+	AllProbes = math.MaxInt
+)
+
+// DeleteBatch deletes some of what has to go to leave extra bytes, and reports whether to come back at once.
+func (r *Reclaimer) DeleteBatch(v *vat.Vat, extra int64) (more bool, err error) {
+	if r.Gauge.SyncToFreeSpace(v) {
+		err = r.Measure(v)
+	}
+	balance := r.Ledger.Balance()
+	if err != nil || !balance.MayDelete {
+		return false, err
+	}
+	r.prune(v, r.unpruned)
+	need, ration := balance.Need(extra), balance.MaxUnconfirmedBytes()+extra-r.Gauge.Pending()
+	need.Disk, r.rationed = min(need.Disk, ration), need.Disk > max(ration, 0)
+	c := r.newChooser(v, need, usualProbes)
+	if r.probeAll {
+		c.probes = AllProbes
+	}
+	limit := min(max(cmp.Or(r.pace, firstBatch), minBatch), maxBatch)
+	sweeping, busy, take := !need.Any() && r.sweep.wanted(limit), watchCallers(r.Calls), c.take
+	if sweeping {
+		take = c.sweep
+	}
+	batch := take(limit)
+	if c.err != nil {
+		return false, c.err
+	}
+	wasExhausted := r.exhausted
+	r.exhausted = len(batch) < limit && c.need.Any() && !r.Indexer.Stale()
+	if len(batch) > 0 {
+		_, err = r.remove(v, batch, sweeping && busy())
+	} else if wasExhausted != r.exhausted {
+		err = r.Measure(v)
+	}
+	return sweeping || len(batch) == limit || len(batch) > 0 && (r.probeAll || r.rationed), err
+}
+
+// Plan hands visit the deletions that would meet a shortage, in order, until it
+// returns false, and returns what would still be short. It deletes nothing.
+func (r *Reclaimer) Plan(v *vat.Vat, need rules.Shortage, probes int, visit func(d store.Decision, left rules.Shortage) bool) (rules.Shortage, error) {
+	c := r.newChooser(v, need, probes)
+	for next, ok := c.next(); ok && visit(next.Decision, c.need); {
+		next, ok = c.next()
+	}
+	return c.need, c.err
+}
+
+// Evict deletes the given files, unless something protects them.
+func (r *Reclaimer) Evict(v *vat.Vat, files []store.File, reason string) ([]store.Decision, error) {
+	c := r.newChooser(v, rules.Shortage{Quota: rules.Unbounded}, AllProbes)
+	var batch []choice
+	for _, f := range files {
+		if chosen, ok := c.offer(f, false); ok && c.err == nil {
+			chosen.Reason = reason
+			batch = append(batch, chosen)
+		}
+	}
+	if len(batch) == 0 {
+		return nil, c.err
+	}
+	return r.remove(v, batch, false)
+}
+
+// remove deletes a batch. The intent is durable before the first unlink, and is
+// replaced by entries in the log after the last.
+func (r *Reclaimer) remove(v *vat.Vat, batch []choice, background bool) ([]store.Decision, error) {
+	u := store.Deletion{Log: make([]store.Decision, len(batch))}
+	for i, c := range batch {
+		u.Log[i] = c.Decision
+	}
+	if err := r.Indexer.Index().Intend(u.Log); err != nil {
+		return nil, err
+	}
+	began := time.Now()
+	outcomes, indexed := r.unlinkAll(v, batch, background)
+	if len(batch) >= minBatch {
+		r.pace = 1 + int(int64(len(batch))*int64(batchTime)/int64(time.Since(began)+1))
+	}
+	u.Log, u.Paths, r.probeAll = u.Log[:0], indexed, false
+	dirs := map[string]bool{}
+	var disk, inodes int64
+	for i, c := range batch {
+		if outcomes[i] != nil {
+			r.spare(c.Path, outcomes[i])
+			r.probeAll = true
+			continue
+		}
+		dir, _ := vat.Split(c.Path)
+		u.Log, dirs[dir], disk = append(u.Log, c.Decision), true, disk+c.disk
+		if c.permit.victim.MaxLinks == 1 {
+			inodes++
+		}
+		r.Indexer.Unskip(c.Path)
+		r.Pins.Drop(c.Path)
+		r.total.count(c.Decision)
+		r.unlogged.count(c.Decision)
+	}
+	r.Gauge.Unlinked(int64(len(u.Log)), inodes, disk, batch[0].forDisk)
+	r.Deleted(u.Log)
+	if err := r.unindex(u); err != nil {
+		return u.Log, err
+	}
+	r.prune(v, dirs)
+	return u.Log, r.Measure(v)
+}
+
+func (r *Reclaimer) unindex(d store.Deletion) error {
+	d.Now, d.LogLimit = r.Clock.Now().UnixNano(), r.Config().Node.LogEntries
+	defer r.Progress()
+	return r.Indexer.Index().Delete(d)
+}
+
+// RecoverIntent logs the deletions that a crash kept out of the log.
+func (r *Reclaimer) RecoverIntent(v *vat.Vat) error {
+	intended, err := r.Indexer.Index().Intended()
+	if err != nil || intended == nil {
+		return err
+	}
+	u := store.Update{Log: []store.Decision{}}
+	for _, d := range intended {
+		if _, err := v.Stat(d.Path); errors.Is(err, fs.ErrNotExist) {
+			u.Log, u.Changes = append(u.Log, d), append(u.Changes, indexer.Gone(d.Path))
+		}
+	}
+	return r.Indexer.Apply(u)
+}

@@ -1,0 +1,70 @@
+package reclaimer
+
+import (
+	"errors"
+	"io/fs"
+
+	"github.com/vatd-project/vatd/daemon/internal/keeper/indexer"
+	"github.com/vatd-project/vatd/daemon/internal/rules"
+	"github.com/vatd-project/vatd/store"
+	"github.com/vatd-project/vatd/vat"
+)
+
+// A Removal unlinks names that are safe on another vat, and makes that durable at its End.
+type Removal struct {
+	r      *Reclaimer
+	v      *vat.Vat
+	update store.Update
+	dirs   map[string]bool
+	freed  int64
+}
+
+// Remove starts a removal.
+func (r *Reclaimer) Remove(v *vat.Vat) *Removal { return &Removal{r: r, v: v, dirs: map[string]bool{}} }
+
+// Unlink removes one name of a file that has at most f.Links, or any number for 0. With mayBeGone,
+// a name that is not there counts as removed.
+func (m *Removal) Unlink(act rules.Act, f store.File, mayBeGone bool) error {
+	defer m.r.Progress()
+	permit, err := m.r.permit(act, f, m.r.Clock.Now())
+	if err != nil {
+		return err
+	}
+	permit.victim.MaxLinks = f.Links
+	permit.victim.Settled = permit.victim.Settled || act == rules.Retract // no writer has had a copy open since before the move
+	info, err := permit.unlink(m.v)
+	if err != nil && (!mayBeGone || !errors.Is(err, fs.ErrNotExist)) {
+		return err
+	}
+	dir, _ := vat.Split(f.Path)
+	m.update.Changes, m.dirs[dir] = append(m.update.Changes, indexer.Gone(f.Path)), true
+	if info.Links == 1 {
+		m.freed += info.Bytes
+	}
+	return nil
+}
+
+// End brings the index and the pins into line, and logs the decisions.
+func (m *Removal) End(decisions []store.Decision) error {
+	for dir := range m.dirs {
+		// Otherwise a power cut could bring the name back after the move is forgotten.
+		if err := m.v.SyncDirs(dir); err != nil && !errors.Is(err, fs.ErrNotExist) {
+			return err
+		}
+	}
+	// A disk that has died can make its files look gone.
+	if err := m.v.Verify(m.r.Vat); err != nil || len(m.update.Changes) == 0 {
+		return err
+	}
+	for _, c := range m.update.Changes {
+		m.r.Pins.Drop(c.Path)
+	}
+	m.r.Gauge.Unlinked(0, 0, m.freed, false)
+	m.update.Log = decisions
+	if err := m.r.Indexer.Apply(m.update); err != nil {
+		return err
+	}
+	m.r.prune(m.v, m.dirs)
+	_ = m.r.Pins.Save(m.v) // tried again each turn
+	return m.r.Measure(m.v)
+}

@@ -1,0 +1,93 @@
+// Package reclaimer chooses one vat's files for deletion, and unlinks them. No
+// other package removes a managed file. A Reclaimer is for its keeper's goroutine.
+package reclaimer
+
+import (
+	"errors"
+	"log/slog"
+	"time"
+
+	"github.com/vatd-project/vatd/daemon/config"
+	"github.com/vatd-project/vatd/daemon/internal/clock"
+	"github.com/vatd-project/vatd/daemon/internal/keeper/gauge"
+	"github.com/vatd-project/vatd/daemon/internal/keeper/indexer"
+	"github.com/vatd-project/vatd/daemon/internal/keeper/ledger"
+	"github.com/vatd-project/vatd/daemon/internal/keeper/pins"
+	"github.com/vatd-project/vatd/policy/retention"
+	"github.com/vatd-project/vatd/store"
+	"github.com/vatd-project/vatd/vat"
+)
+
+// A Reclaimer needs all its exported fields set.
+type Reclaimer struct {
+	Vat     string
+	Config  func() *config.Config
+	Clock   *clock.Clock
+	Log     *slog.Logger
+	Indexer *indexer.Indexer
+	Pins    *pins.Set
+	Ledger  *ledger.Ledger
+	Dirs    *ledger.Dirs
+	Gauge   *gauge.Gauge
+	// Aside brings small jobs that need not wait for a batch to be unlinked.
+	Aside <-chan func(*vat.Vat)
+	// Calls counts the calls that the node has taken.
+	Calls func() int64
+	// Progress is called as the work goes on, and Deleted with each batch.
+	Progress func()
+	Deleted  func([]store.Decision)
+	// Measure brings the ledger up to date after files have gone.
+	Measure func(*vat.Vat) error
+
+	heads     map[string]head
+	pace      int  // files a batchTime, as of the last large batch
+	exhausted bool // the last batch ran out of files that may go
+	probeAll  bool // the last batch met a file that had to stay
+	rationed  bool // the last batch stopped short, to see its space come back first
+	sweep     sweep
+	unpruned  map[string]bool // perhaps empty, and handed to a writer
+
+	total, unlogged tally
+	lastSummary     time.Time
+}
+
+// head is a class's oldest file. It holds as long as the class's spans are the
+// very same slice, which the index replaces whenever a file of the class changes.
+type head struct {
+	file  store.File
+	spans *store.Span
+}
+
+// ReadHeads returns the date of each class's oldest file that is not held, and
+// the next file to go. If none may, its value is the highest. Call it before choosing.
+func (r *Reclaimer) ReadHeads(totals *store.Totals, now time.Time) (oldest map[string]time.Time, next retention.Victim[store.File], err error) {
+	oldest, heads, queue := map[string]time.Time{}, map[string]head{}, retention.NewQueue[store.File](now)
+	for _, g := range totals.Groups {
+		class := r.Config().Class(g.Class)
+		if class == nil || g.Held || g.Files == 0 {
+			continue
+		}
+		h := r.heads[g.Class]
+		if h.spans != &g.Spans[0] {
+			files, err := r.Indexer.Index().Oldest(g.Label, nil, 1)
+			if err != nil || len(files) == 0 {
+				return nil, next, errors.Join(err, errors.New("the index is inconsistent; run 'vatctl rescan --rebuild'"))
+			}
+			h = head{files[0], &g.Spans[0]}
+		}
+		heads[g.Class], oldest[g.Class] = h, time.Unix(0, h.file.Written)
+		queue.Add(&class.Class, func() (store.File, time.Time, bool) { return h.file, oldest[g.Class], true })
+	}
+	r.heads = heads
+	next, found := queue.Peek()
+	if !found {
+		next.Value = retention.MaxValue
+	}
+	return oldest, next, nil
+}
+
+// Exhausted reports whether the last batch ran out of files that may go.
+func (r *Reclaimer) Exhausted() bool { return r.exhausted }
+
+// Waiting reports whether the last batch stopped short only until the disk or the index has caught up.
+func (r *Reclaimer) Waiting() bool { return (r.Indexer.Stale() || r.rationed) && !r.exhausted }

@@ -1,0 +1,49 @@
+package rules
+
+import (
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/vatd-project/vatd/daemon/api"
+	"github.com/vatd-project/vatd/store"
+)
+
+func TestMayDisplace(t *testing.T) {
+	// 100 MiB of gold, written half an hour apart. It is looked at when the oldest is 60 hours old, and worth 30.
+	var written []time.Duration
+	for i := range 100 {
+		written = append(written, time.Duration(i)*hour/2)
+	}
+	stock := TakeStock(twoClasses(t), &store.Totals{Groups: []store.Group{group(store.Label{Class: "gold"}, written...)}}, start.Add(60*hour))
+	closer := ErrLookCloser.Error()
+	for _, c := range []struct {
+		name  string
+		write Write
+		mib   int64
+		edit  func(*Supply)
+		want  string // a part of the error
+	}{
+		{name: "room to spare", write: Write{Value: 1, NoDelete: true}, mib: 5, edit: func(s *Supply) { s.Quota += 5 * mib }},
+		{name: "cheaper data, within the headroom", write: Write{Value: 50}, mib: 5},
+		{name: "beyond the headroom", write: Write{Value: 50}, mib: 11, want: closer},
+		{name: "too little that is cheaper", write: Write{Value: 31}, mib: 5, want: closer},
+		{name: "below the waterline", write: Write{Value: 29}, mib: 1, want: "data worth 30 for data worth 29"},
+		{name: "no deleting", write: Write{Value: 99, NoDelete: true}, mib: 1, want: "without deleting"},
+		{name: "larger than the vat", write: Write{Value: 99}, mib: 101, want: "can hold at most 100 MiB"},
+		{name: "a huge reservation", write: Write{Value: 99, ReservationOnly: true}, mib: 51, want: "will not delete for more"},
+		{name: "a long pipe", write: Write{Value: 99, Unsized: true, Granted: 50 * mib}, mib: 1, want: "length is unknown"},
+		{name: "closed", write: Write{Value: 99}, edit: func(s *Supply) { s.State = State{Name: api.StateMissing} }, want: "is missing"},
+		{name: "the headroom bridges a scan", mib: 10, edit: func(s *Supply) { s.State = State{Name: api.StateScanning, Open: true} }},
+		{name: "but no more", mib: 11, edit: func(s *Supply) { s.State = State{Name: api.StateScanning, Open: true} }, want: "is scanning"},
+		{name: "out of inodes", write: Write{Value: 99}, edit: func(s *Supply) { s.SpareInodes = -1 }, want: closer},
+	} {
+		s := Supply{State: State{Name: api.StateOK, Open: true, MayDelete: true}, Room: fullRoom, Stock: &stock, Usable: 100 * mib, Waterline: 30}
+		if c.edit != nil {
+			c.edit(&s)
+		}
+		if _, err := MayDisplace(c.write, c.mib*mib, s); (err == nil) != (c.want == "") || err != nil && !strings.Contains(err.Error(), c.want) {
+			t.Errorf("%s: got %v, want %q", c.name, err, c.want)
+		}
+	}
+}

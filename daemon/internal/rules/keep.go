@@ -1,0 +1,91 @@
+package rules
+
+import (
+	"cmp"
+	"fmt"
+	"time"
+
+	"github.com/vatd-project/vatd/daemon/config"
+	"github.com/vatd-project/vatd/store"
+)
+
+// An Act is a way in which vatd can take a file from under its name.
+type Act uint8
+
+// The acts.
+const (
+	Delete Act = 1 << iota
+	Move
+	Overwrite
+	Retract // a copy that a move has made, and that is not needed after all
+)
+
+// A File is what is known of one file, or of several that are alike.
+type File struct {
+	Class *config.Class // nil if it has none
+	Age   time.Duration
+	Held  bool
+	// HoldText says by whom and until when, for a caller that wants sentences.
+	HoldText string
+	// LinkedOutside says that it has a hard link that vatd does not manage.
+	LinkedOutside bool
+	// DiskSays is why the disk would not let it go just now; nil if it would, or was not asked.
+	DiskSays error
+}
+
+// FileOf describes a file with that label, whose age counts from written, in Unix nanoseconds.
+func FileOf(cfg *config.Config, label store.Label, written int64, now time.Time) File {
+	return File{Class: cfg.Class(label.Class), Age: now.Sub(time.Unix(0, written)), Held: label.Held}
+}
+
+// Reasons is a set of reasons why a file must stay.
+type Reasons uint8
+
+// The reasons.
+const (
+	NoClass Reasons = 1 << iota
+	Young
+	Held
+	LinkedOutside
+	InUse
+)
+
+// protections has a row for each reason: the acts that it stops, and the files that it covers.
+var protections = []struct {
+	reason Reasons
+	stops  Act
+	covers func(File) bool
+	text   func(File) string
+}{
+	{NoClass, Delete | Move, func(f File) bool { return f.Class == nil },
+		func(File) string { return "it is of no class" }},
+	{Young, Delete, func(f File) bool { return f.Class != nil && f.Class.Young(f.Age) },
+		func(f File) string { return fmt.Sprintf("it is younger than min_age (%v)", f.Class.MinAge) }},
+	{Held, Delete | Overwrite, func(f File) bool { return f.Held },
+		func(f File) string { return cmp.Or(f.HoldText, "it is held") }},
+	{LinkedOutside, Move, func(f File) bool { return f.LinkedOutside },
+		func(File) string { return "it has a hard link outside the vat, or one of no class" }},
+	{InUse, Delete | Move | Retract, func(f File) bool { return f.DiskSays != nil },
+		func(f File) string { return f.DiskSays.Error() }},
+}
+
+// WhyKeep returns the reasons for which the act must not be done to a file; 0 if it may.
+func WhyKeep(act Act, f File) (why Reasons) {
+	for _, p := range protections {
+		if p.stops&act != 0 && p.covers(f) {
+			why |= p.reason
+		}
+	}
+	return why
+}
+
+// Sentences puts the reasons that WhyKeep gave for f into words.
+func (why Reasons) Sentences(f File) []string {
+	sentences := []string{}
+	for _, p := range protections {
+		if why&p.reason != 0 {
+			sentences = append(sentences, p.text(f))
+		}
+	}
+	return sentences
+}
