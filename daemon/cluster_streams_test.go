@@ -6,6 +6,7 @@ import (
 	"testing"
 
 	"github.com/vatd-project/vatd/daemon/api"
+	"github.com/vatd-project/vatd/daemon/internal/route"
 )
 
 func TestClusterStreams(t *testing.T) {
@@ -22,7 +23,7 @@ func TestClusterStreams(t *testing.T) {
 		must(t, err)
 		return len(list.Streams)
 	}
-	if out, err := a.Admit(a.ctx, heavy("x", "y", "z")); !hasCode(err, api.CodeRefused) || out.Admitted || out.Streams[2].Breaks == "" || count() != 0 {
+	if out, err := a.Admit(a.ctx, heavy("x", "y", "z")); !route.HasCode(err, api.CodeRefused) || out.Admitted || out.Streams[2].Breaks == "" || count() != 0 {
 		t.Fatalf("three on two disks: %+v, %v", out, err)
 	}
 	out, err := a.Admit(a.ctx, heavy("x", "y"))

@@ -20,6 +20,8 @@ import (
 	"github.com/vatd-project/vatd/daemon/api"
 	"github.com/vatd-project/vatd/daemon/cluster"
 	"github.com/vatd-project/vatd/daemon/internal/etcdtest"
+	"github.com/vatd-project/vatd/daemon/internal/fleet"
+	"github.com/vatd-project/vatd/daemon/internal/route"
 )
 
 // Node X has one vat, X1, which alone accepts class onX.
@@ -61,9 +63,9 @@ func startCluster(t *testing.T, vatKeys string) (a, b, c *bench) {
 func awaitWholeCluster(nodes ...*bench) {
 	for _, n := range nodes {
 		eventually(n.t, n.name+" plans for all nodes", func() bool {
-			plan, others := n.node.plan.Load(), n.node.cluster.others.Load().vats
+			plan, others := n.node.planner.Plan(), n.node.fleet.Peers.All().Vats
 			return plan != nil && len(plan.Placement.Shares["any"]) == len(nodes) && len(others) == len(nodes)-1 &&
-				!slices.ContainsFunc(others, func(v remoteVat) bool { return v.closed(0) != nil })
+				!slices.ContainsFunc(others, func(v fleet.RemoteVat) bool { return v.Closed(0) != nil })
 		})
 	}
 }
@@ -111,7 +113,7 @@ func TestClusterObjects(t *testing.T) {
 	wantError(t, err, api.CodeExists, "vat b1")
 	_, err = c.Put(c.ctx, api.PutRequest{Class: "onb", Name: odd, Overwrite: true}, strings.NewReader("0123456789"))
 	must(t, err)
-	object, err := a.node.getAnywhere(a.ctx, api.GetRequest{Class: "onb", Name: odd})
+	object, err := a.node.fleet.Get(a.ctx, api.GetRequest{Class: "onb", Name: odd})
 	must(t, err)
 	_, err = object.Seek(-4, io.SeekEnd)
 	if tail, _ := io.ReadAll(object); errors.Join(err, object.Close()) != nil || string(tail) != "6789" {
@@ -144,7 +146,7 @@ func TestClusterGivesEachNameToOneWriter(t *testing.T) {
 		for w, n := range []*bench{a, b, c} {
 			writers.Go(func() {
 				_, err := n.Put(n.ctx, api.PutRequest{Class: "any", Name: fmt.Sprint(i)}, strings.NewReader(n.name))
-				if won[w] = err == nil; err != nil && !hasCode(err, api.CodeExists) {
+				if won[w] = err == nil; err != nil && !route.HasCode(err, api.CodeExists) {
 					t.Error(err)
 				}
 			})
@@ -237,7 +239,7 @@ func TestClusterPutGoesElsewhereWhenItsNodeFails(t *testing.T) {
 	data := clusterData(2 * mib)
 	var failed *bench
 	pipe := io.MultiReader(bytes.NewReader(data[:mib]), clusterStopper(func() {
-		if failed = b; c.node.names.taken("far/x") {
+		if failed = b; c.node.names.Taken("far/x") {
 			failed = c
 		}
 		failed.stop()
@@ -272,7 +274,7 @@ func TestClusterPlace(t *testing.T) {
 
 	eventually(t, "the owner's refusal is heeded", func() bool {
 		_, err := a.Place(a.ctx, api.PlaceRequest{Class: "onb", Size: 31 * mib})
-		return hasCode(err, api.CodeRefused) && strings.Contains(err.Error(), "on node b")
+		return route.HasCode(err, api.CodeRefused) && strings.Contains(err.Error(), "on node b")
 	})
 	_, err = a.Place(a.ctx, local)
 	must(t, err)

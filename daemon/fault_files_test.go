@@ -17,6 +17,7 @@ import (
 
 	"github.com/vatd-project/vatd/daemon/api"
 	"github.com/vatd-project/vatd/daemon/internal/disktest"
+	"github.com/vatd-project/vatd/daemon/internal/epochs"
 	"github.com/vatd-project/vatd/daemon/internal/event"
 )
 
@@ -305,7 +306,7 @@ func TestNewVatFillsFasterWithinItsLimit(t *testing.T) {
 			b.allocate(t, "b/logs", 78, 100*kib)
 			b.start().text += faultVat("new", size, limit)
 			must(t, b.mark().reload("", ""))
-			b.node.traffic.add("logs", flow{written: 4 * mib})
+			b.node.planner.Traffic.Add("logs", epochs.Flow{Written: 4 * mib})
 			plan, err := b.RunEpoch(b.ctx)
 			must(t, err)
 			share := plan.Shares["logs"]["new"]

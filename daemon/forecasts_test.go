@@ -16,14 +16,14 @@ func TestEpochPlansForTheForecast(t *testing.T) {
 	b := newBench(t, moveVat("a", `capacity = "1GiB"`)+moveClasses).mark()
 	state, err := store.Open(b.path("state"))
 	must(t, err)
-	history, now := (&Node{store: state}).historyTable(), time.Now()
+	history, now := store.NewTable[api.Epoch](state, "history"), time.Now()
 	for back := 6*12 - 1; back >= 0; back-- { // two hours each
 		e := api.Epoch{Time: now.Add(-time.Duration(2*back) * time.Hour).Truncate(30 * time.Minute), Duration: 7200,
 			Classes: []api.EpochClass{{Name: "gold", ArrivedBytes: 7200}}}
 		if back%12 == 11 {
 			e.Classes[0].ArrivedBytes *= 1000
 		}
-		must(t, history.Append(e, historyLength))
+		must(t, history.Append(e, 1000))
 	}
 	must(t, state.Close())
 	b.start()

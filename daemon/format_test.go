@@ -52,7 +52,11 @@ func makeFixture(t *testing.T, path string) {
 	_, admitted := b.Admit(b.ctx, api.AdmitRequest{Lease: (365 * day).Seconds(),
 		Streams: []api.Stream{{Name: "cam", Class: "logs", Vat: "a", Rate: 1, ServiceMean: 0.001, Bound: 1}}})
 	_, planned := b.RunEpoch(b.ctx)
-	calibrated := b.node.calibrationTable().Put("a", calibration{api.Calibration{Vat: "a", Seek: 0.008, Bandwidth: 175e6}, b.node.current().keepers[0].Status().ID})
+	type calibration struct {
+		api.Calibration
+		Marker string `json:"marker"`
+	}
+	calibrated := store.NewTable[calibration](b.node.store, "calibrations").Put("a", calibration{api.Calibration{Vat: "a", Seek: 0.008, Bandwidth: 175e6}, b.node.vats.Current().Keepers[0].Status().ID})
 	must(t, errors.Join(held, reclassed, reclaimed, drained, admitted, planned, calibrated))
 	b.stop()
 
@@ -111,7 +115,7 @@ func TestFormat1OpensWhole(t *testing.T) {
 	streams, streamsErr := b.Streams(b.ctx)
 	moves, movesErr := b.Moves(b.ctx)
 	must(t, errors.Join(pinsErr, logErr, historyErr, planErr, streamsErr, movesErr))
-	model := b.node.deviceModel(b.node.current().keepers[0])
+	model := b.node.devices.Model(b.node.vats.Current().Keepers[0])
 	for what, kept := range map[string]bool{
 		"holds":        len(pins.Pins) == 2 && pins.Pins[0].Class == "gold" && pins.Pins[1].Reason == "audit" && strings.HasSuffix(string(pins.Pins[1].Path), "\xff\n"),
 		"decisions":    len(log.Decisions) == 2 && log.Decisions[0].Action == api.ActionMoved && log.Decisions[1].Bytes == 100*kib,

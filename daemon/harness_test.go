@@ -39,8 +39,10 @@ type bench struct {
 	text string
 	node *Node
 
-	skew     atomic.Int64 // added to the system's date
-	patience keeper.Patience
+	skew         atomic.Int64 // added to the system's date
+	patience     keeper.Patience
+	loopPatience time.Duration
+	onLog        atomic.Pointer[func(message string)] // called by whatever logs, before it does
 
 	logMu sync.Mutex
 	log   bytes.Buffer
@@ -86,7 +88,7 @@ func (b *bench) start() *bench {
 	b.t.Helper()
 	cfg, err := b.load()
 	must(b.t, err)
-	b.node, err = Start(Options{Config: cfg, Log: slog.New(slog.NewTextHandler(b, nil)), patience: b.patience,
+	b.node, err = Start(Options{Config: cfg, Log: slog.New(benchHandler{slog.NewTextHandler(b, nil), b}), patience: b.patience, loopPatience: b.loopPatience,
 		wall: func() time.Time { return time.Now().Add(time.Duration(b.skew.Load())) }})
 	must(b.t, err)
 	b.t.Cleanup(func() {
@@ -129,7 +131,7 @@ func (b *bench) reload(old, new string) error {
 
 // settle waits until each vat that can be reached is indexed as it stands.
 func (b *bench) settle() {
-	for _, k := range b.node.current().keepers {
+	for _, k := range b.node.vats.Current().Keepers {
 		_ = k.AwaitScans(b.ctx) // a closed vat is the test's to look at
 	}
 }
@@ -141,6 +143,18 @@ func (b *bench) check() {
 	if found := slices.DeleteFunc(checked.Findings, func(f string) bool { return strings.HasPrefix(f, "not checked") }); err != nil || len(found) > 0 {
 		b.t.Errorf("the checker found %q (%v)", found, err)
 	}
+}
+
+type benchHandler struct {
+	slog.Handler
+	bench *bench
+}
+
+func (h benchHandler) Handle(ctx context.Context, r slog.Record) error {
+	if hook := h.bench.onLog.Load(); hook != nil {
+		(*hook)(r.Message)
+	}
+	return h.Handler.Handle(ctx, r)
 }
 
 func (b *bench) Write(p []byte) (int, error) {

@@ -9,10 +9,37 @@ import (
 	"path/filepath"
 	"syscall"
 	"time"
+
+	"github.com/vatd-project/vatd/daemon/internal/fleet"
 )
 
-// listen makes the socket. Anyone may connect; their credentials decide what they may do.
-func listen(path string) (net.Listener, error) {
+// ports is where the node takes calls. metrics and peers are nil unless they are configured.
+type ports struct{ socket, metrics, peers net.Listener }
+
+// listen takes all of the node's ports, or none.
+func listen(o Options, membership *fleet.Membership) (p ports, err error) {
+	if address := o.Config.Node.MetricsListen; address != "" {
+		if p.metrics, err = net.Listen("tcp", address); err != nil {
+			return p, fmt.Errorf("serve metrics: %w; set another metrics_listen in [node]", err)
+		}
+	}
+	if membership != nil {
+		p.peers, err = membership.Listen()
+	}
+	p.socket = o.Socket
+	if err == nil && p.socket == nil {
+		p.socket, err = listenOnSocket(o.Config.Node.Socket)
+	}
+	for _, taken := range []net.Listener{p.metrics, p.peers} {
+		if err != nil && taken != nil {
+			_ = taken.Close() // it has served nobody
+		}
+	}
+	return p, err
+}
+
+// listenOnSocket makes the socket. Anyone may connect; their credentials decide what they may do.
+func listenOnSocket(path string) (net.Listener, error) {
 	if err := os.MkdirAll(filepath.Dir(path), 0o755); err != nil {
 		return nil, fmt.Errorf("make the socket's directory: %w; set socket in [node] to a place that this user can write", err)
 	}

@@ -15,9 +15,9 @@ func TestMigrateAndDrainBetweenNodes(t *testing.T) {
 	b.settle()
 	var m api.Migration
 	eventually(t, "a third node starts a migration", func() bool {
-		b.node.moves.levels.Restart("b1")
+		b.node.moves.Levels.Restart("b1")
 		overload := readload.Load{Classes: map[string]readload.Usage{"far": {Plain: readload.Bulk(120e6)}}}
-		b.node.moves.levels.Sample("b1", overload, time.Second, time.Hour)
+		b.node.moves.Levels.Sample("b1", overload, time.Second, time.Hour)
 		var err error
 		m, err = a.Migrate(a.ctx, api.MigrateRequest{})
 		must(t, err)
@@ -26,7 +26,7 @@ func TestMigrateAndDrainBetweenNodes(t *testing.T) {
 	if move := moveEnd(t, a.Client, m.Moves[0].ID); move.State != api.MoveDone || move.Node != "b" || len(c.files("v")) != 4 || len(b.files("v")) != 4 {
 		t.Fatalf("%+v left %q", move, b.files("v"))
 	}
-	if rest := c.node.moves.mover.Rest("c1", "far"); !rest.Pinned {
+	if rest := c.node.moves.Mover.Rest("c1", "far"); !rest.Pinned {
 		t.Error("the data may move straight back")
 	}
 

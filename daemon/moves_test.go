@@ -18,6 +18,9 @@ import (
 
 	"github.com/vatd-project/vatd/daemon/api"
 	"github.com/vatd-project/vatd/daemon/client"
+	"github.com/vatd-project/vatd/daemon/internal/epochs"
+	"github.com/vatd-project/vatd/daemon/internal/event"
+	"github.com/vatd-project/vatd/store"
 )
 
 const moveClasses = `
@@ -42,7 +45,7 @@ const (
 func moveBench(t *testing.T, before, a, b string) (*bench, *atomic.Pointer[func(string)]) {
 	t.Parallel()
 	bench, step := startBench(t, before+"\n"+moveVat("a", a)+moveVat("b", b)+moveClasses), &atomic.Pointer[func(string)]{}
-	bench.node.moves.step = func(name string) {
+	bench.node.moves.OnStep = func(name string) {
 		if f := step.Load(); f != nil {
 			(*f)(name)
 		}
@@ -318,7 +321,7 @@ func TestMoveWaitsForAdmission(t *testing.T) {
 		answer, err := b.Admit(b.ctx, request)
 		return err == nil && answer.Admitted
 	})
-	gate := moveHost{b.node}.Gate("a", "test")
+	gate := b.node.moves.Gate("a", "test")
 	if granted := gate.Admit(1e12); granted >= 100e6 {
 		t.Errorf("a move is granted %g bytes a second beside the stream", granted)
 	}
@@ -339,17 +342,41 @@ func TestEpochMovesData(t *testing.T) {
 	b.settle()
 	// New data that only a takes would push out gold there, while b holds nothing but logs.
 	eventually(t, "gold has moved", func() bool {
-		b.node.traffic.add("best", flow{written: 300 * kib})
+		b.node.planner.Traffic.Add("best", epochs.Flow{Written: 300 * kib})
 		_, err := b.RunEpoch(b.ctx)
 		must(t, err)
 		return len(b.files("b/gold")) > 0
 	})
 	move := moveAwait(t, b.Client, "a move has ended", func(m api.Move) bool { return m.MovedFiles > 0 && m.State.Ended() })
-	if rest := b.node.moves.mover.Rest("b", "gold"); move.Kind != api.MovePlacement || !rest.Pinned || !slices.Equal(rest.NotTo, []string{"a"}) {
+	if rest := b.node.moves.Mover.Rest("b", "gold"); move.Kind != api.MovePlacement || !rest.Pinned || !slices.Equal(rest.NotTo, []string{"a"}) {
 		t.Errorf("after %+v, gold rests as %+v", move, rest)
 	}
 	b.restart()
-	if n := len(b.files("a/gold")) + len(b.files("b/gold")); n != 10 || !b.node.moves.mover.Rest("b", "gold").Pinned {
+	if n := len(b.files("a/gold")) + len(b.files("b/gold")); n != 10 || !b.node.moves.Mover.Rest("b", "gold").Pinned {
 		t.Errorf("%d gold files are left, or a restart has forgotten the move", n)
+	}
+}
+
+func TestUnreadableMovesRaiseAnAlert(t *testing.T) {
+	t.Parallel()
+	b := newBench(t, moveVat("a", `capacity = "1GiB"`)+moveClasses).mark()
+	state, err := store.Open(b.path("state"))
+	must(t, err)
+	must(t, store.NewTable[string](state, "moves").Put("state", "not a record of moves"))
+	must(t, state.Close())
+
+	b.start()
+	b.awaitAlert(event.MoveUnsettled, "", "run 'vatctl drain' again")
+	if b.node.Health().Healthy || !strings.Contains(b.logged(), "the record of drains and moves cannot be read") {
+		t.Errorf("health is %+v, and the log has %s", b.node.Health(), b.logged())
+	}
+	_, err = b.Put(b.ctx, api.PutRequest{Class: "gold", Name: "x"}, strings.NewReader("data"))
+	must(t, err)
+
+	must(t, b.Undrain(b.ctx, api.UndrainRequest{Vat: "a"}))
+	b.awaitNoAlert(event.MoveUnsettled, "")
+	b.restart()
+	if health := b.node.Health(); !health.Healthy {
+		t.Errorf("after a restart, health is %+v", health)
 	}
 }

@@ -1,5 +1,5 @@
-// Package daemon is the running node. It starts a keeper for each vat, takes part
-// in epochs, and answers the API, tying packages vat, store and policy together.
+// Package daemon is the running node. It builds the node's parts, which are in the
+// packages below it, ties them together, and starts, reloads and stops them.
 package daemon
 
 import (
@@ -9,18 +9,31 @@ import (
 	"fmt"
 	"log/slog"
 	"net"
+	"reflect"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/dustin/go-humanize/english"
 
+	"github.com/vatd-project/vatd/daemon/api"
 	"github.com/vatd-project/vatd/daemon/cluster"
 	"github.com/vatd-project/vatd/daemon/config"
-	"github.com/vatd-project/vatd/daemon/internal/clock"
+	"github.com/vatd-project/vatd/daemon/internal/access"
+	"github.com/vatd-project/vatd/daemon/internal/decisions"
+	"github.com/vatd-project/vatd/daemon/internal/epochs"
 	"github.com/vatd-project/vatd/daemon/internal/event"
+	"github.com/vatd-project/vatd/daemon/internal/fleet"
+	"github.com/vatd-project/vatd/daemon/internal/health"
 	"github.com/vatd-project/vatd/daemon/internal/keeper"
+	"github.com/vatd-project/vatd/daemon/internal/loads"
 	"github.com/vatd-project/vatd/daemon/internal/metrics"
+	"github.com/vatd-project/vatd/daemon/internal/moves"
+	"github.com/vatd-project/vatd/daemon/internal/objects"
+	"github.com/vatd-project/vatd/daemon/internal/readload"
+	"github.com/vatd-project/vatd/daemon/internal/route"
+	"github.com/vatd-project/vatd/daemon/internal/streams"
+	"github.com/vatd-project/vatd/daemon/internal/vats"
+	"github.com/vatd-project/vatd/daemon/internal/wake"
 	"github.com/vatd-project/vatd/daemon/server"
 	"github.com/vatd-project/vatd/store"
 )
@@ -36,113 +49,222 @@ type Options struct {
 	Load func() (*config.Config, error)
 
 	// For tests.
-	wall     func() time.Time
-	patience keeper.Patience
-	moveStep func(name string)
+	wall         func() time.Time
+	patience     keeper.Patience
+	loopPatience time.Duration
+	moveStep     func(name string)
 }
 
 // A Node is a running daemon.
 type Node struct {
-	name        string
-	log         *slog.Logger
-	alerts      *event.Alerts
-	store       *store.Store
-	clock       *clock.Clock
-	env         keeper.Env
-	server      *server.Server
-	coordinator cluster.Coordinator
-	cluster     *membership // nil on a lone node
+	log        *slog.Logger
+	alerts     *event.Alerts
+	store      *store.Store
+	server     *server.Server
+	vats       *vats.Set
+	names      objects.NameLocks
+	decisions  *decisions.Log
+	planner    *epochs.Planner
+	devices    *loads.Devices
+	streams    *loads.Streams
+	monitor    *health.Monitor
+	watchdog   *health.Watchdog
+	moves      *moves.Moves
+	fleet      *fleet.Fleet
+	membership *fleet.Membership // nil on a lone node
 
 	reloading sync.Mutex
-	setup     atomic.Pointer[setup]
-	plan      atomic.Pointer[cluster.Plan] // nil until there is one
-
-	epochs   epochState
-	traffic  traffic
-	loads    loads
-	spreads  spreaders
-	names    nameLocks
-	refusals refusalLog
-	pulses   pulses
-
-	moves     movement
-	forecasts forecasts
-
-	changed chan struct{} // a vat's state has
-	ctx     context.Context
-	stop    context.CancelFunc
-	loops   sync.WaitGroup
+	ctx       context.Context
+	stop      context.CancelFunc
+	loops     sync.WaitGroup
 }
 
 // Start opens the state, starts the vats' keepers and serves the socket. It does
 // not wait for the vats: one that is missing or slow holds up nothing else.
-func Start(o Options) (_ *Node, err error) {
+func Start(o Options) (*Node, error) {
 	cfg := o.Config
-	n := &Node{name: cfg.Node.Name, log: cmp.Or(o.Log, slog.New(slog.DiscardHandler)), changed: make(chan struct{}, 1)}
-	n.alerts = event.NewAlerts(n.log, n.name)
-	rights, err := newRights(cfg)
+	rights, err := access.New(cfg)
 	if err != nil {
 		return nil, err
 	}
-	scrapes, err := listenForMetrics(cfg)
-	if err != nil {
-		return nil, err
+	n := &Node{log: cmp.Or(o.Log, slog.New(slog.DiscardHandler)), vats: &vats.Set{Node: cfg.Node.Name}}
+	n.alerts = event.NewAlerts(n.log, cfg.Node.Name)
+	peers := &fleet.Peers{Vats: n.vats}
+	if cfg.Cluster != nil {
+		n.membership = &fleet.Membership{Config: cfg.Cluster, Vats: n.vats, Peers: peers, Log: n.log, Alerts: n.alerts}
 	}
-	defer func() {
-		if err != nil && scrapes != nil {
-			_ = scrapes.Close()
-		}
-	}()
 	if n.store, err = store.Open(cfg.Node.StateDir); err != nil {
 		return nil, err
 	}
-	if n.cluster, err = newMembership(cfg); err != nil {
+	ports, err := listen(o, n.membership)
+	if err != nil {
 		return nil, errors.Join(err, n.store.Close())
 	}
-	defer func() {
-		if err != nil {
-			n.cluster.abandon()
-		}
-	}()
-	if o.Socket == nil {
-		if o.Socket, err = listen(cfg.Node.Socket); err != nil {
-			return nil, errors.Join(err, n.store.Close())
-		}
-	}
+	n.ctx, n.stop = context.WithCancel(context.Background())
+	vatChanged := wake.NewSignal()
+	n.build(o, peers, vatChanged)
+	n.vats.Install(n.ctx, cfg, rights)
+	n.addRoutes(o.Load)
+	n.run(ports, vatChanged)
+	event.Started.Log(n.log, fmt.Sprintf("node %s is serving %s on %s", cfg.Node.Name, english.Plural(len(cfg.Vats), "vat", ""), ports.socket.Addr()))
+	return n, nil
+}
+
+// build makes the parts, each after those that it needs, and has them read what the last run stored.
+func (n *Node) build(o Options, peers *fleet.Peers, vatChanged wake.Signal) {
 	if o.wall == nil {
 		o.wall = time.Now
 	}
-	n.ctx, n.stop = context.WithCancel(context.Background())
-	n.clock = clock.New(o.wall, n.savedClock())
-	n.openLoads()
-	n.server = server.New(func(c server.Caller) server.Role { return n.current().rights.role(c) }, n.log)
-	n.env = keeper.Env{Meter: n.loads.meter, Store: n.store, Clock: n.clock, Log: n.log, Alerts: n.alerts, Patience: cmp.Or(o.patience, keeper.DefaultPatience),
-		StateChanged: func(string) { signal(n.changed) }, Arrived: n.arrived, Calls: n.server.Calls}
-	n.restoreEpochs()
-	n.openMoves(o.moveStep)
-	n.coordinator = n.newCoordinator(cfg)
-	n.install(cfg, rights)
-	n.addRoutes()
-	n.startCluster()
-	server.Command(n.server, "/v1/reload", n.reloadWith(o.Load))
+	clock, traffic := health.RestoreClock(n.store, o.wall), &epochs.Traffic{}
+	meter := readload.New(func(class string, bytes float64) { traffic.Add(class, epochs.Flow{Read: bytes}) })
+	book, _ := streams.Open(n.store) // the store has its own alert, and clients declare their streams again
 
-	n.loops.Go(func() { n.coordinator.Run(n.ctx) })
-	n.loops.Go(n.housekeep)
-	n.loops.Go(n.measureLoads)
-	n.loops.Go(n.reviewStreams)
-	n.startMoves()
-	n.loops.Go(n.watchForStalls)
-	n.loops.Go(n.watchLoops)
-	if scrapes != nil {
-		n.loops.Go(func() { metrics.Serve(n.ctx, scrapes, n.log, n.snapshot) })
+	n.server = server.New(func(c server.Caller) server.Role { return n.vats.Current().Rights.Role(c) }, n.log)
+	n.decisions = &decisions.Log{Vats: n.vats, Store: n.store, Clock: clock, Events: n.log}
+	n.planner = &epochs.Planner{Vats: n.vats, Traffic: traffic, Meter: meter, Store: n.store, Clock: clock, Log: n.log, Alerts: n.alerts}
+	n.devices = &loads.Devices{Vats: n.vats, Book: book, Store: n.store, Clock: clock, Log: n.log}
+	n.streams = &loads.Streams{Vats: n.vats, Devices: n.devices, Book: book, Decisions: n.decisions, Clock: clock, Log: n.log, Alerts: n.alerts}
+	n.monitor = &health.Monitor{Vats: n.vats, Planner: n.planner, Traffic: traffic, Store: n.store, Clock: clock, Log: n.log, Alerts: n.alerts}
+	n.watchdog = &health.Watchdog{Vats: n.vats, Planner: n.planner, Alerts: n.alerts, Beats: &health.Heartbeats{Patience: cmp.Or(o.loopPatience, health.DefaultPatience)}}
+	local := &objects.Local{Vats: n.vats, Names: &n.names, Streams: n.streams, Decisions: n.decisions, Clock: clock, Plan: n.planner.Plan, MeanSize: traffic.MeanSize}
+	n.fleet = &fleet.Fleet{Server: n.server, Vats: n.vats, Peers: peers, Objects: local, Pins: &objects.Pins{Vats: n.vats, Clock: clock},
+		Streams: n.streams, Decisions: n.decisions, Monitor: n.monitor, Planner: n.planner}
+	n.moves = &moves.Moves{Vats: n.vats, Peers: peers, Names: &n.names, Devices: n.devices, Streams: n.streams, Planner: n.planner,
+		Clock: clock, Log: n.log, Alerts: n.alerts, OnStep: o.moveStep}
+
+	n.devices.Restore()
+	n.planner.Restore()
+	n.moves.Open(n.store)
+
+	// These lead back from a part to one that is made after it.
+	n.vats.Env = keeper.Env{Meter: meter, Store: n.store, Clock: clock, Log: n.log, Alerts: n.alerts, Patience: cmp.Or(o.patience, keeper.DefaultPatience),
+		StateChanged: func(string) { vatChanged.Send() }, Arrived: n.planner.Arrived, Calls: n.server.Calls}
+	n.vats.Draining, n.planner.Adopted = n.moves.Mover.IsDraining, n.moves.OrderPlanned
+	newCoordinator := cluster.NewLocal
+	if n.membership != nil {
+		newCoordinator = n.membership.Coordinator
+	}
+	n.planner.Coordinator = newCoordinator(n.planner, n.planner.Settings(o.Config))
+}
+
+// addRoutes gives each route its handler. Package route says who may call it, and on which node it runs.
+func (n *Node) addRoutes(load func() (*config.Config, error)) {
+	f := n.fleet
+	f.AddRoutes()
+	n.moves.AddRoutes(f)
+	n.server.Calibrate(n.devices.Calibrate)
+	fleet.Serve(f, route.Ping, func(context.Context, api.Empty) (api.Empty, error) { return api.Empty{}, nil })
+	fleet.Serve(f, route.Health, func(context.Context, api.Empty) (api.Health, error) { return n.Health(), nil })
+	fleet.Serve(f, route.Doctor, n.monitor.Diagnose)
+	fleet.Serve(f, route.Rescan, n.monitor.Rescan)
+	fleet.Serve(f, route.Confirm, n.monitor.Confirm)
+	fleet.Serve(f, route.Failure, n.vats.WriteFailed)
+	fleet.Serve(f, route.Reclaim, n.vats.Reclaim)
+	fleet.Serve(f, route.Check, n.vats.Check)
+	fleet.Serve(f, route.Decisions, n.decisions.List)
+	fleet.Serve(f, route.Renew, n.streams.Renew)
+	fleet.Serve(f, route.Withdraw, n.streams.Withdraw)
+	fleet.Serve(f, route.Reads, n.streams.ReportReads)
+	fleet.Serve(f, route.Epoch, n.planner.RunEpoch)
+	fleet.Serve(f, route.Plan, func(context.Context, api.Empty) (api.Plan, error) { return epochs.Describe(n.planner.Plan()), nil })
+	fleet.Serve(f, route.History, n.planner.History)
+	fleet.Serve(f, route.Forget, func(ctx context.Context, req api.ForgetRequest) (api.Empty, error) {
+		if n.membership == nil {
+			return api.Empty{}, api.Errorf(api.CodeBadRequest, "node %s is in no cluster", n.vats.Node)
+		}
+		return n.membership.Forget(ctx, req)
+	})
+	// Unlike SIGHUP, this tells its caller how it went.
+	fleet.Serve(f, route.Reload, func(context.Context, api.Empty) (api.Empty, error) {
+		if load == nil {
+			return api.Empty{}, api.Errorf(api.CodeBadRequest, "node %s was not started from a file, and has nothing to reload", n.vats.Node)
+		} else if err := n.Reload(load); err != nil {
+			return api.Empty{}, api.Errorf(api.CodeBadRequest, "%v", err)
+		}
+		return api.Empty{}, nil
+	})
+}
+
+// run starts the parts' loops, and serves the ports.
+func (n *Node) run(ports ports, vatChanged wake.Signal) {
+	ctx, beats, patience := n.ctx, n.watchdog.Beats, n.vats.Env.Patience
+	chores := []func(){n.decisions.FlushIfDue}
+	if m := n.membership; m != nil {
+		m.Announce()
+		chores = append(chores, m.Announce)
+		n.loops.Go(func() { m.Follow(ctx, beats, n.fleet.CheckMounts) })
+		n.loops.Go(func() { m.Serve(n.server, ports.peers) })
+	}
+	n.loops.Go(func() { n.planner.Coordinator.Run(ctx) })
+	n.loops.Go(func() { n.planner.MeasureLoads(ctx) })
+	n.loops.Go(func() { n.planner.KeepForecasts(ctx) })
+	n.loops.Go(func() { n.monitor.Housekeep(ctx, beats, vatChanged, append(chores, n.planner.Review)...) })
+	n.loops.Go(func() { n.streams.Review(ctx, beats) })
+	n.loops.Go(func() { n.moves.Mover.Run(ctx, patience.Free) })
+	n.loops.Go(func() { n.moves.KeepLevels(ctx) })
+	n.loops.Go(func() { n.moves.WatchSLOs(ctx) })
+	n.loops.Go(func() { n.watchdog.Run(ctx, patience.Stall) })
+	if ports.metrics != nil {
+		n.loops.Go(func() { metrics.Serve(ctx, ports.metrics, n.log, n.snapshot) })
 	}
 	n.loops.Go(func() {
-		if err := n.server.Serve(o.Socket); err != nil {
+		if err := n.server.Serve(ports.socket); err != nil {
 			n.alerts.SetError(event.SocketFailed, "", fmt.Errorf("the socket no longer accepts calls: %w", err))
 		}
 	})
-	event.Started.Log(n.log, fmt.Sprintf("node %s is serving %s on %s", n.name, english.Plural(len(cfg.Vats), "vat", ""), o.Socket.Addr()))
-	return n, nil
+}
+
+func (n *Node) snapshot() metrics.Snapshot {
+	return metrics.Snapshot{Status: n.Status(), Healthy: n.Health().Healthy, Refused: n.decisions.Refused()}
+}
+
+// Status describes this node's vats and classes, from memory.
+func (n *Node) Status() api.Status { return n.monitor.Status() }
+
+// Health lists what keeps the node from doing its job. It never waits.
+func (n *Node) Health() api.Health { return n.watchdog.Health() }
+
+// Progressing reports whether a watchdog should be fed.
+func (n *Node) Progressing() bool { return n.watchdog.Progressing() }
+
+// Reload puts the configuration that load returns in force. If that fails, or
+// changes what only a restart can, the old one stays and an alert says why.
+func (n *Node) Reload(load func() (*config.Config, error)) error {
+	n.reloading.Lock()
+	defer n.reloading.Unlock()
+	cfg, err := load()
+	var rights *access.Rights
+	if err == nil {
+		err = n.canSwitchTo(cfg)
+	}
+	if err == nil {
+		rights, err = access.New(cfg)
+	}
+	if err == nil && n.membership != nil {
+		err = n.membership.LoadIdentity()
+	}
+	n.alerts.Set(event.ReloadFailed, "", "") // so that each failure is logged
+	if err != nil {
+		err = fmt.Errorf("the configuration was not reloaded, and the old one stays in force: %w", err)
+		n.alerts.SetError(event.ReloadFailed, "", err)
+		return err
+	}
+	n.vats.Install(n.ctx, cfg, rights)
+	n.planner.Coordinator.Configure(n.planner.Settings(cfg))
+	event.Reloaded.Log(n.log, fmt.Sprintf("reloaded: %s, %s", english.Plural(len(cfg.Vats), "vat", ""), english.Plural(len(cfg.Classes), "class", "")))
+	return nil
+}
+
+func (n *Node) canSwitchTo(cfg *config.Config) error {
+	was, is := n.vats.Current().Node, cfg.Node
+	if n.ctx.Err() != nil {
+		return errors.New("the node has stopped")
+	}
+	if was.Name != is.Name || was.StateDir != is.StateDir || was.Socket != is.Socket || was.MetricsListen != is.MetricsListen ||
+		!reflect.DeepEqual(n.vats.Current().Cluster, cfg.Cluster) {
+		return errors.New("name, state_dir, socket, metrics_listen and [cluster] change only with a restart")
+	}
+	return nil
 }
 
 // Close stops the node. Writes in flight may finish until ctx ends; those that
@@ -152,20 +274,23 @@ func (n *Node) Close(ctx context.Context) error {
 	n.reloading.Lock()
 	defer n.reloading.Unlock()
 	n.stop()
-	n.names.awaitIdle(n.env.Patience.Free)
+	n.names.AwaitIdle(n.vats.Env.Patience.Free)
 	n.loops.Wait()
-	for _, k := range n.current().keepers {
-		k.await(n.env.Patience.Free)
+	for _, k := range n.vats.Current().Keepers {
+		k.AwaitStop(n.vats.Env.Patience.Free)
 	}
-	n.flushRefusals()
-	err := errors.Join(n.saveClock(), n.store.Persist(), n.store.Close())
-	event.Stopped.Log(n.log, "node "+n.name+" has stopped")
+	n.decisions.Flush()
+	err := errors.Join(n.monitor.SaveClock(), n.store.Persist(), n.store.Close())
+	event.Stopped.Log(n.log, "node "+n.vats.Node+" has stopped")
 	return err
 }
 
-func signal(c chan<- struct{}) {
-	select {
-	case c <- struct{}{}:
-	default:
+// Preview says how a vat stands and what a first pass would delete from it. It
+// needs no running node and no marker, and changes nothing.
+func Preview(ctx context.Context, cfg *config.Config, vat string) (api.VatStatus, api.Reclaimed, error) {
+	if cfg.Vat(vat) == nil {
+		return api.VatStatus{}, api.Reclaimed{}, fmt.Errorf("there is no vat %q", vat)
 	}
+	status, doomed, err := keeper.Preview(ctx, cfg, vat)
+	return status.VatStatus, doomed, err
 }

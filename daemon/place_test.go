@@ -66,7 +66,7 @@ func (b *bench) read(class, name string) (string, error) {
 
 func TestPlaceFollowsTheSharesAtEveryStep(t *testing.T) {
 	b := startBench(t, threeVats)
-	eventually(t, "there is a plan", func() bool { return b.node.plan.Load() != nil })
+	eventually(t, "there is a plan", func() bool { return b.node.planner.Plan() != nil })
 	plan, err := b.Plan(b.ctx)
 	must(t, err)
 	placed, total := map[string]float64{}, 0.0
@@ -219,11 +219,11 @@ func TestListPagesThroughEveryFileOnce(t *testing.T) {
 
 func TestFailedEpochKeepsThePlan(t *testing.T) {
 	b := startBench(t, threeVats)
-	eventually(t, "there is a plan", func() bool { return b.node.plan.Load() != nil })
-	before, settings := b.node.plan.Load(), b.node.settings(b.node.current().Config)
+	eventually(t, "there is a plan", func() bool { return b.node.planner.Plan() != nil })
+	before, settings := b.node.planner.Plan(), b.node.planner.Settings(b.node.vats.Current().Config)
 	settings.Alpha = math.NaN() // which no solver takes
-	b.node.coordinator.Configure(settings)
-	if _, err := b.RunEpoch(b.ctx); err == nil || b.node.plan.Load() != before || !strings.Contains(b.logged(), "the last one stays in force") {
+	b.node.planner.Coordinator.Configure(settings)
+	if _, err := b.RunEpoch(b.ctx); err == nil || b.node.planner.Plan() != before || !strings.Contains(b.logged(), "the last one stays in force") {
 		t.Errorf("the epoch gave %v, and logged %s", err, b.logged())
 	}
 	_, err := b.put("logs", "x", "still placed")
@@ -267,9 +267,9 @@ func TestNothingEmptiesAVatInVain(t *testing.T) {
 
 func TestRoomIsUsedBeforeAnythingIsDeleted(t *testing.T) {
 	b := startBench(t, threeVats)
-	eventually(t, "there is a plan", func() bool { return b.node.plan.Load() != nil })
+	eventually(t, "there is a plan", func() bool { return b.node.planner.Plan() != nil })
 	for range 30 { // unwritten, so that no epoch ends
-		b.node.plan.Store(&cluster.Plan{Placement: placement.Plan{Shares: map[string]map[string]float64{"logs": {"a": 1}}}})
+		b.node.planner.Adopt(&cluster.Plan{Placement: placement.Plan{Shares: map[string]map[string]float64{"logs": {"a": 1}}}})
 		_, err := b.Place(b.ctx, api.PlaceRequest{Class: "logs", Size: mib})
 		must(t, err)
 	}

@@ -220,7 +220,7 @@ func TestOwnWorkIsNoLoadAndGetsAreCountedExactly(t *testing.T) {
 	_, err = io.Copy(io.Discard, object)
 	must(t, errors.Join(err, object.Close()))
 	eventually(t, "the meter has sampled", func() bool {
-		return b.node.current().keepers[0].Meter().Load().Classes["strict"].Plain.Bytes > 0
+		return b.node.vats.Current().Keepers[0].Meter().Load().Classes["strict"].Plain.Bytes > 0
 	})
 	_, err = b.RunEpoch(b.ctx)
 	must(t, err)
@@ -232,7 +232,7 @@ func TestOwnWorkIsNoLoadAndGetsAreCountedExactly(t *testing.T) {
 			total += c.ReadBytes
 		}
 	}
-	state, err := b.node.coordinator.State()
+	state, err := b.node.planner.Coordinator.State()
 	if must(t, err); total != 10_000 || state.Classes[1].Name != "strict" || state.Classes[1].ReadRate < 1.9 {
 		t.Errorf("%d bytes were read; the plan has %+v, and should start from the class's read_rate", total, state.Classes)
 	}
@@ -249,7 +249,7 @@ func TestCalibrate(t *testing.T) {
 		t.Errorf("left behind: %v, %+v", left, b.vat("other"))
 	}
 	b.restart()
-	if m := b.node.deviceModel(b.node.current().keepers[1]); m == nil || m.Bandwidth != c.Bandwidth {
+	if m := b.node.devices.Model(b.node.vats.Current().Keepers[1]); m == nil || m.Bandwidth != c.Bandwidth {
 		t.Errorf("after a restart the model is %+v", m)
 	}
 

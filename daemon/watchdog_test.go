@@ -1,8 +1,6 @@
 package daemon
 
 import (
-	"maps"
-	"slices"
 	"strings"
 	"sync"
 	"testing"
@@ -31,14 +29,8 @@ curve = { shape = "constant", initial = 50 }
 func watchdogTrips(t *testing.T, problem string, stick func(*bench) (free func())) {
 	t.Parallel()
 	b := newBench(t, watchdogConfig)
-	b.patience.Stall = 100 * time.Millisecond
+	b.patience.Stall, b.loopPatience = 100*time.Millisecond, 250*time.Millisecond
 	b.mark().start()
-	b.node.pulses.haste.Store(8)
-	eventually(t, "the loops have come round in haste", func() bool {
-		b.node.pulses.mu.Lock()
-		defer b.node.pulses.mu.Unlock()
-		return !slices.ContainsFunc(slices.Collect(maps.Values(b.node.pulses.due)), func(due time.Time) bool { return time.Until(due) > 5*time.Second })
-	})
 	well := func() bool { return b.node.Progressing() && b.node.Health().Healthy }
 	eventually(t, "all is well", well)
 	free := sync.OnceFunc(stick(b))
@@ -55,12 +47,23 @@ func watchdogTrips(t *testing.T, problem string, stick func(*bench) (free func()
 	b.restart() // a busy machine must not stall the checker
 }
 
+// stickInLog stops whichever loop logs a message that begins so.
+func stickInLog(b *bench, prefix string) (free func()) {
+	release := make(chan struct{})
+	b.onLog.Store(new(func(message string) {
+		if strings.HasPrefix(message, prefix) {
+			<-release
+		}
+	}))
+	return func() { close(release) }
+}
+
 func TestWatchdogSeesOneStuckDeletingLoopAmongSoundOnes(t *testing.T) {
 	watchdogTrips(t, "the loop for vat a is stuck", func(b *bench) func() {
-		s, release := b.node.current(), make(chan struct{})
+		s, release := b.node.vats.Current(), make(chan struct{})
 		eventually(t, "the keeper is caught", func() bool {
-			_ = s.keepers[0].Promise(b.ctx, s.Class("c"), 0, "c/x", nil, func(*vat.Vat) error { <-release; return nil })
-			return s.keepers[0].Status().State == api.StateStalled
+			_ = s.Keepers[0].Promise(b.ctx, s.Class("c"), 0, "c/x", nil, func(*vat.Vat) error { <-release; return nil })
+			return s.Keepers[0].Status().State == api.StateStalled
 		})
 		return func() { close(release) }
 	})
@@ -68,14 +71,15 @@ func TestWatchdogSeesOneStuckDeletingLoopAmongSoundOnes(t *testing.T) {
 
 func TestWatchdogSeesStuckHousekeeping(t *testing.T) {
 	watchdogTrips(t, "housekeeping", func(b *bench) func() {
-		b.node.refusals.mu.Lock()
-		return b.node.refusals.mu.Unlock
+		free := stickInLog(b, "class c: refused")
+		_, err := b.Place(b.ctx, api.PlaceRequest{Class: "c", Size: 100 * mib})
+		wantError(t, err, api.CodeRefused, "no vat takes")
+		return free
 	})
 }
 
 func TestWatchdogSeesStuckEpochs(t *testing.T) {
 	watchdogTrips(t, "epochs", func(b *bench) func() {
-		b.node.traffic.mu.Lock()
-		return b.node.traffic.mu.Unlock
+		return stickInLog(b, "epoch ")
 	})
 }

@@ -1,5 +1,5 @@
 // Package client calls vatd over its Unix socket. It needs only the standard
-// library and package api.
+// library, package api and the table of routes.
 //
 // A writer either hands its data to [Client.Put], or asks [Client.Place] for a
 // directory and writes there itself. When the daemon says no, the error is an
@@ -21,6 +21,7 @@ import (
 	"time"
 
 	"github.com/vatd-project/vatd/daemon/api"
+	"github.com/vatd-project/vatd/daemon/internal/route"
 )
 
 // ErrUnreachable is in the error of a call that got no answer.
@@ -96,27 +97,27 @@ func exchange[Out any](c *Client, req *http.Request) (out Out, err error) {
 	return out, json.Unmarshal(body, &out)
 }
 
-func call[Out, In any](ctx context.Context, c *Client, route string, in In) (out Out, err error) {
+// jsonRequest is a POST of in, or a GET if the route only reads and takes no arguments.
+func jsonRequest[In, Out any](ctx context.Context, r route.Route[In, Out], in In) (*http.Request, error) {
+	if _, empty := any(in).(api.Empty); empty && r.ReadOnly {
+		return newRequest(ctx, http.MethodGet, r.Path, nil, nil)
+	}
 	body, err := json.Marshal(in)
 	if err != nil {
-		return out, err
+		return nil, err
 	}
-	req, err := newRequest(ctx, http.MethodPost, route, nil, bytes.NewReader(body))
+	return newRequest(ctx, http.MethodPost, r.Path, nil, bytes.NewReader(body))
+}
+
+func call[In, Out any](ctx context.Context, c *Client, r route.Route[In, Out], in In) (out Out, err error) {
+	req, err := jsonRequest(ctx, r, in)
 	if err != nil {
 		return out, err
 	}
 	return exchange[Out](c, req)
 }
 
-func query[Out any](ctx context.Context, c *Client, route string) (out Out, err error) {
-	req, err := newRequest(ctx, http.MethodGet, route, nil, nil)
-	if err != nil {
-		return out, err
-	}
-	return exchange[Out](c, req)
-}
-
-func command[In any](ctx context.Context, c *Client, route string, in In) error {
-	_, err := call[api.Empty](ctx, c, route, in)
+func command[In any](ctx context.Context, c *Client, r route.Route[In, api.Empty], in In) error {
+	_, err := call(ctx, c, r, in)
 	return err
 }

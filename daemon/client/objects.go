@@ -11,17 +11,18 @@ import (
 	"sync"
 
 	"github.com/vatd-project/vatd/daemon/api"
+	"github.com/vatd-project/vatd/daemon/internal/route"
 )
 
 // Place picks a vat, makes room on it, and returns the directory to write in.
 // If the write then fails for lack of space or an I/O error, call ReportFailure.
 func (c *Client) Place(ctx context.Context, req api.PlaceRequest) (api.Placement, error) {
-	return call[api.Placement](ctx, c, "/v1/place", req)
+	return call(ctx, c, route.Place, req)
 }
 
 // ReportFailure has the daemon avoid a vat for a while.
 func (c *Client) ReportFailure(ctx context.Context, req api.FailureReport) error {
-	return command(ctx, c, "/v1/failure", req)
+	return command(ctx, c, route.Failure, req)
 }
 
 // putAttempts is how often Put tries when vats fail under it.
@@ -63,7 +64,8 @@ func (c *Client) put(ctx context.Context, req api.PutRequest, body *upload) (api
 	if err != nil {
 		return api.Stored{}, err
 	}
-	if r.ContentLength, body.size = req.Size, req.Size; req.Size == 0 {
+	r.ContentLength, body.size = req.Size, req.Size
+	if req.Size == 0 {
 		r.ContentLength = -1
 	}
 	r.Header.Set("Expect", "100-continue")
@@ -95,7 +97,8 @@ func (u *upload) Read(p []byte) (int, error) {
 	}
 	n, err := u.data.Read(p)
 	// The last bytes are held back from data that turns out too long, or the daemon would store a part of it.
-	if u.read += int64(n); u.size > 0 && u.read == u.size && n > 0 && err == nil {
+	u.read += int64(n)
+	if u.size > 0 && u.read == u.size && n > 0 && err == nil {
 		more, _ := io.ReadFull(u.data, make([]byte, 1))
 		u.read += int64(more)
 	}
@@ -135,7 +138,7 @@ func (c *Client) Get(ctx context.Context, req api.GetRequest) (io.ReadCloser, er
 	return resp.Body, nil
 }
 
-func objectPath(class, name string) string { return "/v1/objects/" + class + "/" + name }
+func objectPath(class, name string) string { return route.Objects.Path + class + "/" + name }
 
 func objectQuery(stream string) url.Values {
 	if stream == "" {
@@ -148,7 +151,7 @@ func objectQuery(stream string) url.Values {
 func (c *Client) List(ctx context.Context, req api.ListRequest) iter.Seq2[api.Listing, error] {
 	return func(yield func(api.Listing, error) bool) {
 		for req := req; ; {
-			page, err := call[api.Listing](ctx, c, "/v1/list", req)
+			page, err := call(ctx, c, route.List, req)
 			if !yield(page, err) || err != nil || page.Next == "" {
 				return
 			}

@@ -1,22 +1,21 @@
 package client
 
 import (
-	"bytes"
 	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
-	"net/http"
 	"time"
 
 	"github.com/vatd-project/vatd/daemon/api"
+	"github.com/vatd-project/vatd/daemon/internal/route"
 )
 
 // Admit asks for streams to be admitted, all or none. If they are refused, the
 // error has CodeRefused, and the answer says what would pass. An admission
 // lapses unless it is renewed: see KeepAdmitted.
 func (c *Client) Admit(ctx context.Context, req api.AdmitRequest) (api.Admission, error) {
-	out, err := call[api.Admission](ctx, c, "/v1/admit", req)
+	out, err := call(ctx, c, route.Admit, req)
 	if n := len(out.Streams); err == nil && !out.Admitted && n > 0 {
 		err = api.Errorf(api.CodeRefused, "stream %q is not admitted: %s", out.Streams[n-1].Name, out.Streams[n-1].Reason)
 	}
@@ -25,17 +24,17 @@ func (c *Client) Admit(ctx context.Context, req api.AdmitRequest) (api.Admission
 
 // Renew starts a stream's lease afresh. For one that has lapsed, the error has CodeNotFound.
 func (c *Client) Renew(ctx context.Context, name string) (api.StreamStatus, error) {
-	return call[api.StreamStatus](ctx, c, "/v1/renew", api.StreamRequest{Name: name})
+	return call(ctx, c, route.Renew, api.StreamRequest{Name: name})
 }
 
 // Withdraw ends a stream.
 func (c *Client) Withdraw(ctx context.Context, name string) (api.StreamStatus, error) {
-	return call[api.StreamStatus](ctx, c, "/v1/withdraw", api.StreamRequest{Name: name})
+	return call(ctx, c, route.Withdraw, api.StreamRequest{Name: name})
 }
 
 // Streams lists the admitted streams.
 func (c *Client) Streams(ctx context.Context) (api.Streams, error) {
-	return query[api.Streams](ctx, c, "/v1/streams")
+	return call(ctx, c, route.Streams, api.Empty{})
 }
 
 // KeepAdmitted renews an admitted stream, three times in each lease, until ctx
@@ -86,17 +85,13 @@ func (c *Client) renewBy(ctx context.Context, name string, deadline time.Time) (
 // ReportReads tells the daemon of reads that the caller has made from a vat's
 // files by itself. It then counts them exactly, and stops guessing for the class.
 func (c *Client) ReportReads(ctx context.Context, req api.ReadReport) error {
-	return command(ctx, c, "/v1/reads", req)
+	return command(ctx, c, route.Reads, req)
 }
 
 // Calibrate measures a vat's device and stores the result. It calls progress,
 // if that is not nil, with the share that is done.
 func (c *Client) Calibrate(ctx context.Context, req api.CalibrateRequest, progress func(done float64)) (api.Calibration, error) {
-	body, err := json.Marshal(req)
-	if err != nil {
-		return api.Calibration{}, err
-	}
-	r, err := newRequest(ctx, http.MethodPost, "/v1/calibrate", nil, bytes.NewReader(body))
+	r, err := jsonRequest(ctx, route.Calibrate, req)
 	if err != nil {
 		return api.Calibration{}, err
 	}
@@ -107,7 +102,8 @@ func (c *Client) Calibrate(ctx context.Context, req api.CalibrateRequest, progre
 	defer resp.Body.Close()
 	for lines := json.NewDecoder(resp.Body); ; {
 		var update api.CalibrateUpdate
-		switch err := lines.Decode(&update); {
+		err := lines.Decode(&update)
+		switch {
 		case ctx.Err() != nil:
 			return api.Calibration{}, ctx.Err()
 		case err != nil:

@@ -9,6 +9,8 @@ import (
 	"unsafe"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/vatd-project/vatd/daemon/internal/route"
 )
 
 // A Role is what a caller may do. Each includes those before it.
@@ -16,67 +18,10 @@ type Role int
 
 // The roles.
 const (
-	Anyone Role = iota
-	Writer
-	Admin
+	Anyone = Role(route.Anyone)
+	Writer = Role(route.Writer)
+	Admin  = Role(route.Admin)
 )
-
-// access is who may call which route. No route can be served without a row here.
-var access = map[string]Role{
-	"/v1/ping":   Anyone,
-	"/v1/health": Anyone,
-
-	"/v1/place":    Writer,
-	"/v1/objects/": Writer,
-	"/v1/list":     Writer,
-	"/v1/status":   Writer,
-	"/v1/admit":    Writer,
-	"/v1/renew":    Writer,
-	"/v1/withdraw": Writer,
-	"/v1/streams":  Writer,
-	"/v1/reads":    Writer,
-	"/v1/failure":  Writer,
-
-	"/v1/explain":    Admin,
-	"/v1/hold":       Admin,
-	"/v1/release":    Admin,
-	"/v1/reclass":    Admin,
-	"/v1/pins":       Admin,
-	"/v1/reclaim":    Admin,
-	"/v1/rescan":     Admin,
-	"/v1/check":      Admin,
-	"/v1/doctor":     Admin,
-	"/v1/reload":     Admin,
-	"/v1/confirm":    Admin,
-	"/v1/decisions":  Admin,
-	"/v1/epoch":      Admin,
-	"/v1/plan":       Admin,
-	"/v1/plan/state": Admin,
-	"/v1/history":    Admin,
-	"/v1/calibrate":  Admin,
-	"/v1/usage":      Admin,
-	"/v1/forget":     Admin,
-
-	"/v1/migrate":      Admin,
-	"/v1/drain":        Admin,
-	"/v1/undrain":      Admin,
-	"/v1/moves":        Admin,
-	"/v1/moves/cancel": Admin,
-
-	// Only other nodes can reach these, for themselves or for a caller of theirs.
-	"/v1/peer/put":     Writer,
-	"/v1/peer/reserve": Writer,
-	"/v1/peer/find":    Admin,
-	"/v1/peer/stream":  Admin,
-
-	"/v1/peer/move/sites":   Admin,
-	"/v1/peer/move/loads":   Admin,
-	"/v1/peer/move/orders":  Admin,
-	"/v1/peer/move/offer":   Admin,
-	"/v1/peer/move/fill":    Admin,
-	"/v1/peer/move/publish": Admin,
-	"/v1/peer/move/settle":  Admin,
-}
 
 // A Caller is the process at the other end, as the kernel describes it.
 type Caller struct {

@@ -10,6 +10,7 @@ import (
 	"testing"
 
 	"github.com/vatd-project/vatd/daemon/api"
+	"github.com/vatd-project/vatd/daemon/internal/route"
 )
 
 func FuzzReadJSON(f *testing.F) {
@@ -30,7 +31,7 @@ func FuzzObjectRequest(f *testing.F) {
 	f.Add("", "overwrite=true&%zz")
 	f.Add("/", "overwrite=maybe&local=1")
 	f.Fuzz(func(t *testing.T, name, query string) {
-		target, err := url.ParseRequestURI((&url.URL{Path: objectsRoute + "c/" + name}).RequestURI())
+		target, err := url.ParseRequestURI((&url.URL{Path: route.Objects.Path + "c/" + name}).RequestURI())
 		if err != nil {
 			t.Fatal(err)
 		}

@@ -88,7 +88,8 @@ var spareBuffers = sync.Pool{New: func() any { return new(bytes.Buffer) }}
 func spareBuffer() *bytes.Buffer { return spareBuffers.Get().(*bytes.Buffer) }
 
 func keepBuffer(b *bytes.Buffer) {
-	if b.Reset(); b.Cap() <= maxHeader {
+	b.Reset()
+	if b.Cap() <= maxHeader {
 		spareBuffers.Put(b)
 	}
 }

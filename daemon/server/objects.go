@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/vatd-project/vatd/daemon/api"
+	"github.com/vatd-project/vatd/daemon/internal/route"
 )
 
 // An Object is an open object, to be sent and closed.
@@ -23,7 +24,7 @@ func (s *Server) Objects(
 	put func(context.Context, api.PutRequest, io.Reader) (api.Stored, error),
 	get func(context.Context, api.GetRequest) (Object, error),
 ) {
-	s.Handle(objectsRoute, func(w http.ResponseWriter, r *http.Request) {
+	s.Handle(route.Objects.Path, func(w http.ResponseWriter, r *http.Request) {
 		req, err := parseObjectRequest(r)
 		switch {
 		case err != nil:
@@ -55,13 +56,14 @@ func refuseUpload(w http.ResponseWriter, r *http.Request, err error) {
 	control := http.NewResponseController(w)
 	_ = control.EnableFullDuplex() // HTTP/1 always can
 	w.Header().Set("Connection", "close")
-	if writeError(w, err); control.Flush() == nil && control.SetReadDeadline(time.Now().Add(requestWait/2)) == nil {
+	writeError(w, err)
+	if control.Flush() == nil && control.SetReadDeadline(time.Now().Add(requestWait/2)) == nil {
 		_, _ = io.Copy(io.Discard, r.Body) // however it ends, the connection is closed next
 	}
 }
 
 func parseObjectRequest(r *http.Request) (req api.PutRequest, err error) {
-	req.Class, req.Name, _ = strings.Cut(strings.TrimPrefix(r.URL.Path, objectsRoute), "/")
+	req.Class, req.Name, _ = strings.Cut(strings.TrimPrefix(r.URL.Path, route.Objects.Path), "/")
 	req.Size = max(r.ContentLength, 0)
 	query, err := url.ParseQuery(r.URL.RawQuery)
 	for key := range query {

@@ -28,8 +28,8 @@ func FromPeer(ctx context.Context) bool { return ctx.Value(peerKey{}) != nil }
 func AsNode(ctx context.Context) context.Context { return context.WithValue(ctx, callerKey{}, nil) }
 
 // ServePeers answers other nodes until Shutdown. config must demand and verify
-// their certificates. identify says whom a request is made for; the access
-// table then applies to that caller, as it does on the socket.
+// their certificates. identify says whom a request is made for; the role
+// that a route needs then applies to that caller, as it does on the socket.
 func (s *Server) ServePeers(listener net.Listener, config *tls.Config, identify func(*http.Request) (Caller, error)) error {
 	s.peers.Handler = http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		if r.TLS == nil || len(r.TLS.VerifiedChains) == 0 {

@@ -1,5 +1,5 @@
-// Package server speaks HTTP and JSON for the daemon. It knows the routes, who
-// may call which, and the limits on a request, and nothing of storage.
+// Package server speaks HTTP and JSON for the daemon. It checks who may call a
+// route and the limits on a request, and knows nothing of storage.
 package server
 
 import (
@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/vatd-project/vatd/daemon/api"
+	"github.com/vatd-project/vatd/daemon/internal/route"
 )
 
 // Limits on callers. docs/api.md states them.
@@ -77,35 +78,35 @@ func (s *Server) Shutdown(ctx context.Context) {
 }
 
 // Handle adds a route whose handler writes its own answer.
-func (s *Server) Handle(route string, handler http.HandlerFunc) {
-	if _, listed := access[route]; !listed {
-		panic("server: route " + route + " has no row in the access table")
+func (s *Server) Handle(path string, handler http.HandlerFunc) {
+	if _, declared := route.Roles[path]; !declared {
+		panic("server: route " + path + " is not declared with package route")
 	}
-	s.routes[route] = handler
+	s.routes[path] = handler
 }
 
 // Calls is the number of requests so far.
 func (s *Server) Calls() int64 { return s.calls.Load() }
 
-const objectsRoute = "/v1/objects/"
-
 // ServeHTTP matches paths as they are. http.ServeMux would tidy an object's name
 // into another and redirect there.
 func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	if s.calls.Add(1); s.drain.begun.Load() {
+	s.calls.Add(1)
+	if s.drain.begun.Load() {
 		w.Header().Set("Connection", "close")
 	}
-	route := r.URL.Path
-	if strings.HasPrefix(route, objectsRoute) {
-		route = objectsRoute
+	path := r.URL.Path
+	if strings.HasPrefix(path, route.Objects.Path) {
+		path = route.Objects.Path
 	}
 	caller, identified := CallerOf(r.Context())
-	switch handler := s.routes[route]; {
-	case handler == nil, strings.HasPrefix(route, peerRoutes) && !FromPeer(r.Context()):
-		writeError(w, api.Errorf(api.CodeNotFound, "there is no route %.100q", route))
-	case access[route] > Anyone && (!identified || s.roleOf(caller) < access[route]):
-		group := map[Role]string{Writer: "writer_group or admin_group", Admin: "admin_group"}[access[route]]
-		writeError(w, api.Errorf(api.CodeForbidden, "uid %d may not call %s; run as root, or join the node's %s", caller.UID, route, group))
+	handler, needed := s.routes[path], Role(route.Roles[path])
+	switch {
+	case handler == nil, strings.HasPrefix(path, peerRoutes) && !FromPeer(r.Context()):
+		writeError(w, api.Errorf(api.CodeNotFound, "there is no route %.100q", path))
+	case needed > Anyone && (!identified || s.roleOf(caller) < needed):
+		group := map[Role]string{Writer: "writer_group or admin_group", Admin: "admin_group"}[needed]
+		writeError(w, api.Errorf(api.CodeForbidden, "uid %d may not call %s; run as root, or join the node's %s", caller.UID, path, group))
 	default:
 		handler(w, r)
 	}

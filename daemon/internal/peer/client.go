@@ -16,6 +16,7 @@ import (
 	"time"
 
 	"github.com/vatd-project/vatd/daemon/api"
+	"github.com/vatd-project/vatd/daemon/internal/route"
 	"github.com/vatd-project/vatd/daemon/server"
 )
 
@@ -25,7 +26,7 @@ type Client struct {
 	Node, Address string
 
 	transport *http.Transport
-	pulse     *pulse
+	liveness  *liveness
 }
 
 // New returns a client that connects when first used. credentials is asked for each connection.
@@ -40,13 +41,13 @@ func New(node, address string, credentials func() *tls.Config) *Client {
 		ExpectContinueTimeout: time.Hour, DisableCompression: true,
 		ReadBufferSize: 32 << 10, WriteBufferSize: 32 << 10,
 	}}
-	c.pulse = newPulse(c.ping)
+	c.liveness = newLiveness(c.ping)
 	return c
 }
 
 // Close ends the calls in flight, and the client.
 func (c *Client) Close() {
-	c.pulse.stop()
+	c.liveness.stop()
 	c.Reconnect()
 }
 
@@ -55,7 +56,7 @@ func (c *Client) Reconnect() { c.transport.CloseIdleConnections() }
 
 // Down says, from memory, why the node could not be reached when last tried; nil if it could.
 func (c *Client) Down() error {
-	if err := c.pulse.trouble(); err != nil {
+	if err := c.liveness.trouble(); err != nil {
 		return c.unreachable(err)
 	}
 	return nil
@@ -69,7 +70,7 @@ func (c *Client) unreachable(cause error) error {
 }
 
 func (c *Client) ping(ctx context.Context) error {
-	req, err := NewRequest(ctx, http.MethodGet, "/v1/ping", nil, nil)
+	req, err := NewRequest(ctx, http.MethodGet, route.Ping.Path, nil, nil)
 	if err != nil {
 		return err
 	}
@@ -85,8 +86,8 @@ func (c *Client) ping(ctx context.Context) error {
 
 // NewRequest prepares a request for Do. If ctx is that of a call to this node,
 // the other node applies its rules to that caller; if not, the call is the daemon's own.
-func NewRequest(ctx context.Context, method, route string, query url.Values, body io.Reader) (*http.Request, error) {
-	target := url.URL{Scheme: "https", Host: "vatd", Path: route, RawQuery: query.Encode()}
+func NewRequest(ctx context.Context, method, path string, query url.Values, body io.Reader) (*http.Request, error) {
+	target := url.URL{Scheme: "https", Host: "vatd", Path: path, RawQuery: query.Encode()}
 	req, err := http.NewRequestWithContext(ctx, method, target.String(), body)
 	if caller, known := server.CallerOf(ctx); err == nil && known {
 		req.Header.Set(callerHeader, system.describe(caller))
@@ -97,7 +98,7 @@ func NewRequest(ctx context.Context, method, route string, query url.Values, bod
 // Do returns a 2xx answer, whose body the caller closes, or else an *api.Error
 // or the error of the request's context.
 func (c *Client) Do(req *http.Request) (*http.Response, error) {
-	ctx, end, err := c.pulse.begin(req.Context())
+	ctx, end, err := c.liveness.begin(req.Context())
 	if err != nil {
 		return nil, c.unreachable(err)
 	}
@@ -107,7 +108,7 @@ func (c *Client) Do(req *http.Request) (*http.Response, error) {
 		} else if ctx.Err() != nil {
 			return c.unreachable(context.Cause(ctx))
 		}
-		c.pulse.failed(err)
+		c.liveness.failed(err)
 		return c.unreachable(err)
 	}
 	resp, err := c.transport.RoundTrip(req.WithContext(ctx))
@@ -115,7 +116,7 @@ func (c *Client) Do(req *http.Request) (*http.Response, error) {
 		defer end()
 		return nil, explain(err)
 	}
-	c.pulse.answered()
+	c.liveness.answered()
 	resp.Body = answerBody{resp.Body, explain, end}
 	if resp.StatusCode/100 == 2 {
 		return resp, nil
@@ -130,7 +131,7 @@ func (c *Client) Do(req *http.Request) (*http.Response, error) {
 	return nil, api.Errorf(refusal.Code, "on node %s: %s", c.Node, refusal.Message)
 }
 
-// answerBody keeps a call under the pulse's watch until its answer is read.
+// answerBody keeps a call watched until its answer is read.
 type answerBody struct {
 	io.ReadCloser
 	explain func(error) error
@@ -151,12 +152,12 @@ func (b answerBody) Close() error {
 }
 
 // Call posts JSON to a route, and decodes the answer.
-func Call[Out, In any](ctx context.Context, c *Client, route string, in In) (out Out, err error) {
+func Call[Out, In any](ctx context.Context, c *Client, path string, in In) (out Out, err error) {
 	body, err := json.Marshal(in)
 	if err != nil {
 		return out, err
 	}
-	req, err := NewRequest(ctx, http.MethodPost, route, nil, bytes.NewReader(body))
+	req, err := NewRequest(ctx, http.MethodPost, path, nil, bytes.NewReader(body))
 	if err != nil {
 		return out, err
 	}

@@ -83,12 +83,12 @@ func TestReplayGivesAllOrSaysThatItCannot(t *testing.T) {
 	})
 }
 
-func TestPulseEndsCallsOnlyToASilentNode(t *testing.T) {
+func TestLivenessEndsCallsOnlyToASilentNode(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		var state atomic.Value
 		var pings atomic.Int64
 		state.Store("up")
-		p := newPulse(func(ctx context.Context) error {
+		p := newLiveness(func(ctx context.Context) error {
 			switch pings.Add(1); state.Load() {
 			case "stopping":
 				return syscall.ECONNREFUSED

@@ -73,7 +73,8 @@ func Upload[Out any](ctx context.Context, c *Client, route string, query url.Val
 		pipe.CloseWithError(sourceErr)
 	case <-answered:
 	}
-	if <-answered; sourceErr != nil {
+	<-answered
+	if sourceErr != nil {
 		err = SourceError{sourceErr}
 	}
 	return out, err
@@ -85,7 +86,8 @@ func feed(request io.Writer, data io.Reader) (string, error) {
 	defer uploadBuffers.Put(buf)
 	for sum := newChecksum(); ; {
 		n, err := data.Read(buf[:])
-		if sum.add(buf[:n]); n > 0 {
+		sum.add(buf[:n])
+		if n > 0 {
 			if _, ended := request.Write(buf[:n]); ended != nil {
 				return "", nil //nolint:nilerr // the answer says why
 			}
@@ -111,7 +113,8 @@ type verifier struct {
 
 func (v *verifier) Read(p []byte) (int, error) {
 	n, err := v.body.Read(p)
-	if v.sum.add(p[:n]); errors.Is(err, io.EOF) {
+	v.sum.add(p[:n])
+	if errors.Is(err, io.EOF) {
 		if sent, got := v.request.Trailer.Get(checksumTrailer), v.sum.String(); sent != got {
 			err = fmt.Errorf("its checksum is %q, and the sender's %.60q", got, sent)
 		}
@@ -142,7 +145,8 @@ func (r *Replay) Read(p []byte) (int, error) {
 	}
 	n, err := r.data.Read(p)
 	r.ended = errors.Is(err, io.EOF)
-	if r.lost = r.lost || len(r.kept)+n > r.limit || err != nil && !r.ended; r.lost {
+	r.lost = r.lost || len(r.kept)+n > r.limit || err != nil && !r.ended
+	if r.lost {
 		r.kept = nil
 	} else {
 		r.kept = append(r.kept, p[:n]...)

@@ -1,0 +1,213 @@
+package objects
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"io"
+	"io/fs"
+	"os"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/vatd-project/vatd/daemon/api"
+	"github.com/vatd-project/vatd/daemon/internal/keeper"
+	"github.com/vatd-project/vatd/daemon/internal/streams"
+	"github.com/vatd-project/vatd/daemon/internal/vats"
+	"github.com/vatd-project/vatd/daemon/server"
+	"github.com/vatd-project/vatd/policy/retention"
+	"github.com/vatd-project/vatd/store"
+	"github.com/vatd-project/vatd/vat"
+)
+
+// MaxPage is the most objects in one page of a listing.
+const MaxPage = 10_000
+
+// A Copy is a file on one of this node's vats.
+type Copy struct {
+	Vat  vats.Vat
+	File store.File
+}
+
+// Find returns the file at path. If writers have put one on several vats, the newest wins.
+func Find(s *vats.Setup, path string) (newest Copy, found bool) {
+	for _, k := range s.Keepers {
+		f, has := k.Find(path)
+		if has && (!found || f.Modified > newest.File.Modified) {
+			newest, found = Copy{k, f}, true
+		}
+	}
+	return newest, found
+}
+
+// Locate finds an object: in its class's directory, or else under the path that
+// it has in an adopted tree or kept when it was reclassified.
+func Locate(s *vats.Setup, class, name string) (Copy, bool) {
+	c, found := Find(s, class+"/"+name)
+	if !found && vat.CheckPath(name) == nil {
+		c, found = Find(s, name)
+		found = found && c.File.Class == class
+	}
+	return c, found
+}
+
+// Open opens a copy for the caller of get, who named the class. stream may be nil.
+func (o *Local) Open(ctx context.Context, c Copy, class string, stream *streams.Entry) (server.Object, error) {
+	s := o.Vats.Current()
+	class = cmp.Or(c.File.Class, class) // it may have been reclassified into one that the caller is kept out of
+	if _, err := s.ClassFor(ctx, class); err != nil {
+		return server.Object{}, err
+	}
+	v, err := c.Vat.Open()
+	if err != nil {
+		return server.Object{}, err
+	}
+	defer v.Close()
+	file, err := s.Rights.Open(ctx, v, c.File.Path)
+	if err != nil {
+		return server.Object{}, err
+	}
+	served := servedFile{o.Streams.Transfer(ctx, file, c.Vat.Keeper, class, false, stream), file, c.Vat.Meter().Own(c.File.Path)}
+	return server.Object{ReadSeekCloser: served, Modified: time.Unix(0, c.File.Modified)}, nil
+}
+
+// servedFile is an object on its way to the caller of get.
+type servedFile struct {
+	io.Reader
+	file *os.File
+	done func()
+}
+
+func (f servedFile) Seek(offset int64, whence int) (int64, error) { return f.file.Seek(offset, whence) }
+
+func (f servedFile) Close() error {
+	defer f.done()
+	return f.file.Close()
+}
+
+func objectName(f store.File) string {
+	if name, inside := strings.CutPrefix(f.Path, f.Class+"/"); inside {
+		return name
+	}
+	return f.Path
+}
+
+func describe(s *vats.Setup, k vats.Vat, f store.File, now time.Time) api.Object {
+	o := api.Object{Class: f.Class, Name: api.Path(objectName(f)), Vat: k.Name(), Node: s.Node.Name, Path: api.Path(k.Path() + "/" + f.Path),
+		Bytes: f.Size, Allocated: f.Bytes, Written: time.Unix(0, f.Written).UTC(), Held: f.Held}
+	if class := s.Class(f.Class); class != nil {
+		o.Value = class.Curve.Value(now.Sub(o.Written))
+	}
+	return o
+}
+
+// List pages through the vats by name. Its cursor is "vat/path".
+func (o *Local) List(ctx context.Context, req api.ListRequest) (api.Listing, error) {
+	s, out := o.Vats.Current(), api.Listing{Objects: []api.Object{}}
+	keepers, err := s.Named(req.Vat)
+	if err == nil && req.Class != "" {
+		_, err = s.ClassFor(ctx, req.Class)
+	}
+	if err != nil {
+		return out, err
+	}
+	if req.Limit <= 0 || req.Limit > MaxPage {
+		req.Limit = MaxPage
+	}
+	caller, _ := server.CallerOf(ctx)
+	admin := s.Rights.Role(caller) == server.Admin
+	keep := func(f store.File) bool {
+		wanted := req.Unmanaged && f.Class == "" || !req.Unmanaged && (req.Class == "" || f.Class == req.Class)
+		return wanted && strings.HasPrefix(objectName(f), string(req.Prefix)) && (admin || f.Class != "" && s.Rights.MayUse(caller, f.Class))
+	}
+	afterVat, afterPath, _ := strings.Cut(string(req.After), "/")
+	for _, k := range slices.SortedFunc(slices.Values(keepers), func(a, b vats.Vat) int { return strings.Compare(a.Name(), b.Name()) }) {
+		after := ""
+		if k.Name() < afterVat {
+			continue
+		} else if k.Name() == afterVat {
+			after = afterPath
+		}
+		files, err := listVat(ctx, k, after, req.Limit-len(out.Objects), keep)
+		if err != nil {
+			out.Missing = append(out.Missing, "vat "+k.Name())
+		}
+		now := o.Clock.Now()
+		for _, f := range files {
+			out.Objects = append(out.Objects, describe(s, k, f, now))
+		}
+		if len(out.Objects) == req.Limit {
+			out.Next = api.Path(k.Name() + "/" + files[len(files)-1].Path)
+			break
+		}
+	}
+	return out, ctx.Err()
+}
+
+func listVat(ctx context.Context, k vats.Vat, after string, limit int, keep func(store.File) bool) ([]store.File, error) {
+	if after == "" {
+		if err := k.CatchUp(ctx); err != nil {
+			return nil, err
+		}
+	}
+	ix, err := k.Index()
+	if err != nil {
+		return nil, err
+	}
+	return ix.List(after, limit, keep)
+}
+
+// Explain says what will become of a file on this node, or what did.
+func (o *Local) Explain(ctx context.Context, req api.PathRequest) (api.Explanation, error) {
+	s := o.Vats.Current()
+	keepers, path, err := s.Resolve(req.Path)
+	if err != nil {
+		return api.Explanation{}, err
+	}
+	var failed error
+	for _, k := range keepers {
+		in, err := k.Inspect(ctx, path)
+		if err == nil {
+			return o.explainPresent(s, k, in), nil
+		} else if !errors.Is(err, fs.ErrNotExist) {
+			failed = err
+		}
+	}
+	only := ""
+	if len(keepers) == 1 {
+		only = keepers[0].Name()
+	}
+	d, err := o.Decisions.Last(only, path)
+	if err != nil || d == nil {
+		return api.Explanation{}, cmp.Or[error](err, failed,
+			api.Errorf(api.CodeNotFound, "there is no file %q, and vatd's log of its last %d decisions does not mention it; an object's path is CLASS/NAME", req.Path, s.Node.LogEntries))
+	}
+	name := objectName(store.File{Path: path, Label: store.Label{Class: d.Class}})
+	return api.Explanation{
+		Object: api.Object{Class: d.Class, Name: api.Path(name), Vat: d.Vat, Node: o.Vats.Node, Path: d.Path, Allocated: d.Bytes, Value: d.Value,
+			Written: d.Time.Add(-time.Duration(d.Age * float64(time.Second)))},
+		Age: d.Age, Protected: []string{}, Decision: d,
+	}, nil
+}
+
+func (o *Local) explainPresent(s *vats.Setup, k vats.Vat, in keeper.Inspection) api.Explanation {
+	now, status := o.Clock.Now(), k.Status()
+	out := api.Explanation{Object: describe(s, k, in.File, now), Present: true, Protected: in.Protected, Waterline: status.Waterline}
+	out.Age = max(now.Sub(out.Written).Seconds(), 0)
+	class, hold := s.Class(in.Class), in.Hold.Hold
+	if class == nil || hold != nil && hold.Until.IsZero() {
+		return out
+	}
+	out.Expired = class.Expired(now.Sub(out.Written))
+	if status.State == api.StateNeedsConfirm {
+		out.Protected = append(out.Protected, "nothing is deleted from its vat until 'vatctl confirm "+k.Name()+"'")
+	}
+	if lifetime := class.Lifetime(out.Waterline); lifetime < retention.Forever/2 {
+		out.Expected = vats.Later(out.Written.Add(lifetime), now.UTC())
+		if hold != nil {
+			out.Expected = vats.Later(out.Expected, hold.Until)
+		}
+	}
+	return out
+}
