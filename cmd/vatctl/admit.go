@@ -19,17 +19,14 @@ import (
 	"github.com/vatd-project/vatd/daemon/client"
 )
 
-func init() { register(newAdmitCommand) }
-
 func newAdmitCommand(a *app) *cobra.Command {
 	var req api.AdmitRequest
 	var class, vat string
 	var keep bool
 	lease := time.Hour
 	cmd := &cobra.Command{
-		Use:     "admit FILE",
-		GroupID: groupData,
-		Short:   "Declare streams, and have their response time promised or refused",
+		Use:   "admit FILE",
+		Short: "Declare streams, and have their response time promised or refused",
 		Long: `Admit streams on vats that can keep their bounds and every earlier promise. The
 file holds one stream, or several as stu reads them and trace writes them:
 
@@ -57,9 +54,9 @@ place, put and get as --stream.`,
 			c := a.client()
 			out, err := c.Admit(cmd.Context(), req)
 			if len(out.Streams) > 0 && errors.Is(err, &api.Error{Code: api.CodeRefused}) {
-				return errors.Join(err, show(a, cmd, out, func(io.Writer) error { return nil }))
+				return errors.Join(err, show(a, cmd, out, noText))
 			}
-			if err := report(a, cmd, out, err, func(w io.Writer) error { return printAdmission(w, out) }); err != nil || !keep {
+			if err := report(a, cmd, out, err, func(w io.Writer) { printAdmission(w, out) }); err != nil || !keep {
 				return err
 			}
 			return keepAdmitted(cmd.Context(), c, out.Streams)
@@ -125,17 +122,14 @@ func (f streamsFile) declare(class, vat string) (streams []api.Stream, err error
 	return streams, nil
 }
 
-func printAdmission(w io.Writer, out api.Admission) error {
+func printAdmission(w io.Writer, out api.Admission) {
 	for _, s := range out.Streams {
 		outcome := fmt.Sprintf("is admitted on %s until %s", s.Vat, cli.Time(out.Expires))
 		if out.DryRun {
 			outcome = "would be admitted on " + s.Vat
 		}
-		if _, err := fmt.Fprintf(w, "%s %s; its lowest bound there is %s\n", cli.Text(s.Name), cli.Text(outcome), stuLowest(s.LowestBound)); err != nil {
-			return err
-		}
+		fmt.Fprintf(w, "%s %s; its lowest bound there is %s\n", cli.Text(s.Name), cli.Text(outcome), lowestBoundText(s.LowestBound))
 	}
-	return nil
 }
 
 // keepAdmitted withdraws all the streams if one is lost, as they were admitted together.

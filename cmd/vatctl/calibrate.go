@@ -15,17 +15,14 @@ import (
 	"github.com/vatd-project/vatd/policy/trace"
 )
 
-func init() { register(newCalibrateCommand) }
-
 func newCalibrateCommand(a *app) *cobra.Command {
 	var req api.CalibrateRequest
 	var input traceInput
 	var tracePath string
 	duration := 15 * time.Second
 	cmd := &cobra.Command{
-		Use:     "calibrate VAT",
-		GroupID: groupNode,
-		Short:   "Measure a vat's device, for admission and migration to plan with",
+		Use:   "calibrate VAT",
+		Short: "Measure a vat's device, for admission and migration to plan with",
 		Long: `Replay random reads of many sizes, or segments of a trace, with direct I/O on a
 scratch file in the vat, and fit the model: time = seek + size / bandwidth.
 
@@ -45,7 +42,7 @@ without --make-room.`,
 			bar := cli.NewProgress(cmd.ErrOrStderr(), "calibrating")
 			c, err := a.client().Calibrate(cmd.Context(), req, bar.Set)
 			bar.Done()
-			return report(a, cmd, c, err, func(w io.Writer) error { return printCalibration(w, c) })
+			return report(a, cmd, c, err, func(w io.Writer) { printCalibration(w, c) })
 		},
 	}
 	f := cmd.Flags()
@@ -88,21 +85,19 @@ func sampleSegments(cmd *cobra.Command, input *traceInput, path string) ([][]api
 	return segments, err
 }
 
-func printCalibration(w io.Writer, c api.Calibration) error {
-	megabytes := func(rate float64) string { return stuFigure(rate/1e6) + "MB/s" }
+func printCalibration(w io.Writer, c api.Calibration) {
+	megabytes := func(rate float64) string { return threeDigits(rate/1e6) + "MB/s" }
 	off := func(e api.FitError) string {
 		return fmt.Sprintf("%.1f%% at most, %.1f%% on average", 100*e.Max, 100*e.Mean)
 	}
 	t := cli.NewTable(w)
-	t.Row("seek", stuSeconds(c.Seek))
+	t.Row("seek", responseTimeText(c.Seek))
 	t.Row("bandwidth (B)", megabytes(c.Bandwidth))
 	t.Row("seek in bytes (δ)", cli.Bytes(int64(c.Delta)))
 	t.Row("training error", off(c.Training))
 	t.Row("held-out error", off(c.HeldOut))
 	t.Row("scratch file", cli.Bytes(c.Scratch))
-	if err := t.Flush(); err != nil {
-		return err
-	}
+	t.Flush()
 	fmt.Fprintf(w, "\nSuggested for vat %s, with reads of %s:\n  read_limit = %q\n", cli.Text(c.Vat), cli.Bytes(int64(c.RequestSize)), megabytes(c.ReadLimit))
 	if c.Overridden {
 		fmt.Fprintln(w, "\nThe device in the configuration is used instead of this one; remove it to use this.")
@@ -110,5 +105,4 @@ func printCalibration(w io.Writer, c api.Calibration) error {
 	if c.HeldOut.Max > 0.25 {
 		fmt.Fprintln(w, "\nThe fit is poor. Try again while the device is idle, or with a longer --duration.")
 	}
-	return nil
 }

@@ -1,22 +1,16 @@
 package main
 
 import (
-	"fmt"
-	"io"
-
 	"github.com/spf13/cobra"
 
 	"github.com/vatd-project/vatd/daemon/api"
 )
 
-func init() { register(newConfirmCommand) }
-
 func newConfirmCommand(a *app) *cobra.Command {
 	var req api.ConfirmRequest
 	cmd := &cobra.Command{
-		Use:     "confirm {VAT | --clock}",
-		GroupID: groupNode,
-		Short:   "Say yes to what vatd will not do unasked",
+		Use:   "confirm {VAT | --clock}",
+		Short: "Say yes to what vatd will not do unasked",
 		Long: `Say yes to what vatd will not do unasked. For a vat, by its state:
 
   needs-confirm   delete what a changed configuration asks for
@@ -27,10 +21,7 @@ With --clock, age files by the date that the system has jumped to.`,
 		Args: cobra.MaximumNArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			req.Vat = append(args, "")[0]
-			return report(a, cmd, req, a.client().Confirm(cmd.Context(), req), func(w io.Writer) error {
-				_, err := fmt.Fprintln(w, "confirmed")
-				return err
-			})
+			return report(a, cmd, req, a.client().Confirm(cmd.Context(), req), say("confirmed"))
 		},
 	}
 	cmd.Flags().BoolVar(&req.Clock, "clock", false, "accept a jump of the date")

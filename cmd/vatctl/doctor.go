@@ -22,17 +22,14 @@ import (
 	"github.com/vatd-project/vatd/daemon/doctor"
 )
 
-func init() { register(newDoctorCommand) }
-
 // doctorPingWait is how long a daemon may take to show that it is there.
 const doctorPingWait = 5 * time.Second
 
 func newDoctorCommand(a *app) *cobra.Command {
 	var file string
 	cmd := &cobra.Command{
-		Use:     "doctor",
-		GroupID: groupNode,
-		Short:   "Check this node's set-up, and say how to mend it",
+		Use:   "doctor",
+		Short: "Check this node's set-up, and say how to mend it",
 		Long: `Check this node's set-up, and say how to mend what is wrong: each vat's marker, mount
 and leases, vats that share a file system, inotify's limits, the clock, the state
 directory and the index.
@@ -52,7 +49,7 @@ daemon is down.`,
 				a.socket = cmp.Or(a.socket, os.Getenv("VATD_SOCKET"), cfg.Node.Socket)
 			}
 			d, err := doctorDiagnose(cmd.Context(), a.client(), cfg, unread)
-			if err := report(a, cmd, d, err, func(w io.Writer) error { return printDiagnosis(w, d) }); err != nil {
+			if err := report(a, cmd, d, err, func(w io.Writer) { printDiagnosis(w, d) }); err != nil {
 				return err
 			}
 			summary := fmt.Errorf("found %s", doctorSummary(d))
@@ -116,7 +113,7 @@ func doctorSummary(d api.Diagnosis) string {
 	return view.Count(doctorCount(d, api.LevelProblem), "problem") + " and " + view.Count(doctorCount(d, api.LevelWarning), "warning")
 }
 
-func printDiagnosis(w io.Writer, d api.Diagnosis) error {
+func printDiagnosis(w io.Writer, d api.Diagnosis) {
 	t := cli.NewTable(w, "RESULT", "CHECK", "VAT", "FINDING")
 	for _, f := range d.Findings {
 		t.Row(string(f.Level), f.Check, cmp.Or(f.Vat, "-"), f.Message)
@@ -124,5 +121,5 @@ func printDiagnosis(w io.Writer, d api.Diagnosis) error {
 			t.Row("", "", "", "→ "+f.Remedy)
 		}
 	}
-	return t.Flush()
+	t.Flush()
 }

@@ -13,18 +13,12 @@ import (
 	"github.com/vatd-project/vatd/daemon/api"
 )
 
-func init() {
-	register(newDrainCommand)
-	register(newUndrainCommand)
-}
-
 func newDrainCommand(a *app) *cobra.Command {
 	var req api.DrainRequest
 	var wait bool
 	cmd := &cobra.Command{
-		Use:     "drain VAT",
-		GroupID: groupNode,
-		Short:   "Close a vat, and move its data to the others",
+		Use:   "drain VAT",
+		Short: "Close a vat, and move its data to the others",
 		Long: `Say what will not fit elsewhere, close the vat to new data, and move its files to
 other vats, the most valuable first. The drain goes on after a restart, and the vat
 stays closed until 'vatctl undrain'. Files of no class are never touched.
@@ -40,14 +34,14 @@ The exit code is 3 if some data stays, or without --wait is expected to.`,
 			req.Vat = args[0]
 			d, err := a.client().Drain(cmd.Context(), req)
 			noteMissing(cmd.ErrOrStderr(), d.Missing)
-			text := func(w io.Writer) error { return printDrain(w, d, req, wait) }
+			text := func(w io.Writer) { printDrain(w, d, req, wait) }
 			if err == nil && wait {
 				if !a.json {
-					err = text(cmd.OutOrStdout())
+					err = cli.Print(cmd.OutOrStdout(), text)
 				}
 				moves, waitErr := awaitMoves(a, cmd, []api.Move{*d.Move})
 				d.Move, err = &moves[0], cmp.Or(err, waitErr)
-				text = func(w io.Writer) error { return printMoves(w, moves) }
+				text = func(w io.Writer) { printMoves(w, moves) }
 			}
 			switch err = report(a, cmd, d, err, text); {
 			case err != nil:
@@ -67,7 +61,7 @@ The exit code is 3 if some data stays, or without --wait is expected to.`,
 	return cmd
 }
 
-func printDrain(w io.Writer, d api.Drain, req api.DrainRequest, waiting bool) error {
+func printDrain(w io.Writer, d api.Drain, req api.DrainRequest, waiting bool) {
 	vat := cli.Text(d.Vat)
 	switch {
 	case d.NoRoomBytes == 0:
@@ -88,29 +82,22 @@ func printDrain(w io.Writer, d api.Drain, req api.DrainRequest, waiting bool) er
 		for _, c := range d.Classes {
 			t.Row(c.Class, cli.Bytes(c.Bytes), cli.Bytes(c.NoRoomBytes), cmp.Or(strings.Join(c.Targets, ", "), "no open vat accepts it"))
 		}
-		if err := t.Flush(); err != nil {
-			return err
-		}
+		t.Flush()
 	}
 	if d.Move != nil && !waiting {
 		fmt.Fprintf(w, "drain %s has started; 'vatctl moves' shows its progress\n", d.Move.ID)
 	}
-	return nil
 }
 
 func newUndrainCommand(a *app) *cobra.Command {
 	return &cobra.Command{
-		Use:     "undrain VAT",
-		GroupID: groupNode,
-		Short:   "Stop a drain, and open the vat again",
-		Long:    "Stop the vat's drain, and let it take new data again. What has moved does not come back.",
-		Args:    cobra.ExactArgs(1),
+		Use:   "undrain VAT",
+		Short: "Stop a drain, and open the vat again",
+		Long:  "Stop the vat's drain, and let it take new data again. What has moved does not come back.",
+		Args:  cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			req := api.UndrainRequest{Vat: args[0]}
-			return report(a, cmd, req, a.client().Undrain(cmd.Context(), req), func(w io.Writer) error {
-				_, err := fmt.Fprintf(w, "vat %s is open, and not draining any more\n", cli.Text(req.Vat))
-				return err
-			})
+			return report(a, cmd, req, a.client().Undrain(cmd.Context(), req), say("vat %s is open, and not draining any more", cli.Text(req.Vat)))
 		},
 	}
 }

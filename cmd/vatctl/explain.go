@@ -13,26 +13,23 @@ import (
 	"github.com/vatd-project/vatd/daemon/api"
 )
 
-func init() { register(newExplainCommand) }
-
 func newExplainCommand(a *app) *cobra.Command {
 	return &cobra.Command{
-		Use:     "explain PATH",
-		GroupID: groupData,
-		Short:   "Say what a file is worth and when it will go, or when and why it went",
-		Long:    "Say what a file is worth and when it will go, or when and why it went.\n\n" + pathHelp,
-		Args:    cobra.ExactArgs(1),
+		Use:   "explain PATH",
+		Short: "Say what a file is worth and when it will go, or when and why it went",
+		Long:  "Say what a file is worth and when it will go, or when and why it went.\n\n" + pathHelp,
+		Args:  cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			e, err := withPath(args[0], func(path api.Path) (api.Explanation, error) {
 				return a.client().Explain(cmd.Context(), api.PathRequest{Path: path})
 			})
 			defer noteMissing(cmd.ErrOrStderr(), e.Missing)
-			return report(a, cmd, e, err, func(w io.Writer) error { return printExplanation(w, e) })
+			return report(a, cmd, e, err, func(w io.Writer) { printExplanation(w, e) })
 		},
 	}
 }
 
-func printExplanation(w io.Writer, e api.Explanation) error {
+func printExplanation(w io.Writer, e api.Explanation) {
 	t := cli.NewTable(w)
 	t.Row("path", string(e.Path))
 	t.Row("vat", e.Vat+" on "+e.Node)
@@ -40,7 +37,8 @@ func printExplanation(w io.Writer, e api.Explanation) error {
 	if d := e.Decision; !e.Present && d != nil {
 		t.Row(string(d.Action), cli.Time(d.Time)+": "+d.Reason)
 		t.Row("it was", fmt.Sprintf("%s, %s old, worth %s", cli.Bytes(d.Bytes), cli.Seconds(d.Age), view.Value(d.Value)))
-		return t.Flush()
+		t.Flush()
+		return
 	}
 	t.Row("size", fmt.Sprintf("%s, taking up %s", cli.Bytes(e.Bytes), cli.Bytes(e.Allocated)))
 	t.Row("age", fmt.Sprintf("%s (written %s)", cli.Seconds(e.Age), cli.Time(e.Written)))
@@ -64,5 +62,5 @@ func printExplanation(w io.Writer, e api.Explanation) error {
 	default:
 		t.Row("goes", fmt.Sprintf("in about %s (%s), if the waterline stays", cli.Seconds(left.Seconds()), cli.Time(e.Expected)))
 	}
-	return t.Flush()
+	t.Flush()
 }

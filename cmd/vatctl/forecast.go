@@ -14,8 +14,6 @@ import (
 	"github.com/vatd-project/vatd/policy/forecast"
 )
 
-func init() { register(newForecastCommand) }
-
 type forecastFlags struct {
 	read                series.Options
 	horizon             int
@@ -51,9 +49,8 @@ type forecastPoint struct {
 func newForecastCommand(a *app) *cobra.Command {
 	var f forecastFlags
 	cmd := &cobra.Command{
-		Use:     "forecast SERIES.csv",
-		GroupID: groupOffline,
-		Short:   "Forecast a load from its history",
+		Use:   "forecast SERIES.csv",
+		Short: "Forecast a load from its history",
 		Long: `Forecast a series with 95% prediction intervals. The file has a column of times and
 one of values; "-" reads standard input. Rows may be missing or out of order.
 
@@ -80,7 +77,7 @@ history, with a daily or weekly season where the times allow one.`,
 			if err := chart.Save(f.plot, report.panel(s)); err != nil {
 				return err
 			}
-			return show(a, cmd, report, func(w io.Writer) error { return report.print(w, s, model) })
+			return show(a, cmd, report, func(w io.Writer) { report.print(w, s, model) })
 		},
 	}
 	flags := cmd.Flags()
@@ -154,7 +151,7 @@ func forecastNumber(v float64) string {
 	return strconv.FormatFloat(v, 'g', 4, 64)
 }
 
-func (r forecastReport) print(w io.Writer, s *series.Series, m *forecast.Model) error {
+func (r forecastReport) print(w io.Writer, s *series.Series, m *forecast.Model) {
 	fmt.Fprintf(w, "History: %d values, %s apart, and %d missing\nModel: %s\n", r.Observed, s.StepText(), r.Gaps, r.Model)
 	for _, c := range m.Coefficients {
 		fmt.Fprintf(w, "  %s %.4g\n", c.Name, c.Value)
@@ -169,7 +166,7 @@ func (r forecastReport) print(w io.Writer, s *series.Series, m *forecast.Model) 
 	for _, p := range r.Points {
 		t.Row(p.Time.String(), forecastNumber(p.Mean), forecastNumber(p.Sigma), forecastNumber(p.Low), forecastNumber(p.High))
 	}
-	return t.Flush()
+	t.Flush()
 }
 
 // panel shows enough of the history to judge the forecast by.

@@ -13,8 +13,6 @@ import (
 	"github.com/vatd-project/vatd/daemon/api"
 )
 
-func init() { register(newGetCommand) }
-
 type getResult struct {
 	Path  api.Path `json:"path"`
 	Bytes int64    `json:"bytes"`
@@ -25,7 +23,6 @@ func newGetCommand(a *app) *cobra.Command {
 	var output string
 	cmd := &cobra.Command{
 		Use:     "get CLASS NAME",
-		GroupID: groupData,
 		Short:   "Write an object to standard output, whichever vat holds it",
 		Example: "  vatctl get video cam1/0001.mp4 -o clip.mp4",
 		Args:    cobra.ExactArgs(2),
@@ -33,7 +30,7 @@ func newGetCommand(a *app) *cobra.Command {
 			req.Class, req.Name = args[0], args[1]
 			object, err := a.client().Get(cmd.Context(), req)
 			if err != nil {
-				return report(a, cmd, getResult{}, err, nil)
+				return report(a, cmd, getResult{}, err, noText)
 			}
 			defer object.Close()
 			if output == "" || output == "-" {
@@ -41,10 +38,7 @@ func newGetCommand(a *app) *cobra.Command {
 				return err
 			}
 			n, err := saveWhole(output, object)
-			return report(a, cmd, getResult{api.Path(output), n}, err, func(w io.Writer) error {
-				_, err := fmt.Fprintf(w, "wrote %s to %s\n", cli.Bytes(n), cli.Text(output))
-				return err
-			})
+			return report(a, cmd, getResult{api.Path(output), n}, err, say("wrote %s to %s", cli.Bytes(n), cli.Text(output)))
 		},
 	}
 	cmd.Flags().StringVarP(&output, "output", "o", "", "write to this file, which appears only when it is whole")

@@ -14,14 +14,11 @@ import (
 	"github.com/vatd-project/vatd/daemon/client"
 )
 
-func init() { register(newHealthCommand) }
-
 func newHealthCommand(a *app) *cobra.Command {
 	timeout := spanFlag(5 * time.Second)
 	cmd := &cobra.Command{
-		Use:     "health",
-		GroupID: groupNode,
-		Short:   "Say whether this node is doing its job, for probes",
+		Use:   "health",
+		Short: "Say whether this node is doing its job, for probes",
 		Long: `Say whether this node is doing its job. Any user may ask, and no disk is touched.
 The exit code is 0 if it is, 1 if a vat is closed or full, a loop is stuck or the node
 has an alert, and 4 if the daemon does not answer in time.`,
@@ -37,14 +34,13 @@ has an alert, and 4 if the daemon does not answer in time.`,
 			if errors.Is(err, context.DeadlineExceeded) {
 				return fmt.Errorf("%w: it has not answered in %v", client.ErrUnreachable, time.Duration(timeout))
 			}
-			err = report(a, cmd, health, err, func(w io.Writer) error {
+			err = report(a, cmd, health, err, func(w io.Writer) {
 				if health.Healthy {
 					fmt.Fprintln(w, "healthy")
 				}
 				for _, problem := range health.Problems {
 					fmt.Fprintln(w, cli.Text(problem))
 				}
-				return nil
 			})
 			if err == nil && !health.Healthy {
 				return fmt.Errorf("the node has %s", view.Count(int64(len(health.Problems)), "problem"))

@@ -13,16 +13,13 @@ import (
 	"github.com/vatd-project/vatd/daemon/api"
 )
 
-func init() { register(newHistoryCommand) }
-
 func newHistoryCommand(a *app) *cobra.Command {
 	var req api.HistoryRequest
 	var plot string
 	cmd := &cobra.Command{
-		Use:     "history",
-		GroupID: groupNode,
-		Short:   "Show this node's waterlines and loads in past epochs",
-		Args:    cobra.NoArgs,
+		Use:   "history",
+		Short: "Show this node's waterlines and loads in past epochs",
+		Args:  cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			if err := chart.Check(plot); err != nil {
 				return err
@@ -36,7 +33,7 @@ func newHistoryCommand(a *app) *cobra.Command {
 					historyPanel(h, "Waterline", "value", func(v api.EpochVat) float64 { return v.Waterline }),
 					historyPanel(h, "Read load", "MB/s", func(v api.EpochVat) float64 { return v.ReadLoad / 1e6 }))
 			}
-			return report(a, cmd, h, err, func(w io.Writer) error { return printHistory(w, h) })
+			return report(a, cmd, h, err, func(w io.Writer) { printHistory(w, h) })
 		},
 	}
 	cmd.Flags().IntVarP(&req.Limit, "limit", "n", 0, "the last so many epochs (default 20; all with --json or --plot)")
@@ -44,7 +41,7 @@ func newHistoryCommand(a *app) *cobra.Command {
 	return cmd
 }
 
-func printHistory(w io.Writer, h api.History) error {
+func printHistory(w io.Writer, h api.History) {
 	t := cli.NewTable(w, "EPOCH", "ENDED", "ARRIVED", "VAT", "STATE", "FULL", "WATERLINE", "DELETED", "READS")
 	for _, e := range h.Epochs {
 		arrived := int64(0)
@@ -58,7 +55,7 @@ func printHistory(w io.Writer, h api.History) error {
 			lead = []string{"", "", ""}
 		}
 	}
-	return t.Flush()
+	t.Flush()
 }
 
 func historyPanel(h api.History, title, unit string, figure func(api.EpochVat) float64) chart.Panel {

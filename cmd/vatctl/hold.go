@@ -11,20 +11,12 @@ import (
 	"github.com/vatd-project/vatd/daemon/api"
 )
 
-func init() {
-	register(newHoldCommand)
-	register(newReleaseCommand)
-	register(newReclassCommand)
-	register(newHoldsCommand)
-}
-
 func newHoldCommand(a *app) *cobra.Command {
 	var length spanFlag
 	var reason string
 	cmd := &cobra.Command{
-		Use:     "hold PATH",
-		GroupID: groupData,
-		Short:   "Keep a file or directory from being deleted",
+		Use:   "hold PATH",
+		Short: "Keep a file or directory from being deleted",
 		Long: `Keep a file from being deleted, or all that is and will be in a directory. The
 hold is recorded on the vat itself, and follows renames within it.
 
@@ -44,11 +36,10 @@ hold is recorded on the vat itself, and follows renames within it.
 
 func newReleaseCommand(a *app) *cobra.Command {
 	return &cobra.Command{
-		Use:     "release PATH",
-		GroupID: groupData,
-		Short:   "End a hold",
-		Long:    "End a hold.\n\n" + pathHelp,
-		Args:    cobra.ExactArgs(1),
+		Use:   "release PATH",
+		Short: "End a hold",
+		Long:  "End a hold.\n\n" + pathHelp,
+		Args:  cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			return changePins(a, cmd, args[0], func(path api.Path) (api.Pins, error) {
 				return a.client().Release(cmd.Context(), api.PathRequest{Path: path})
@@ -59,9 +50,8 @@ func newReleaseCommand(a *app) *cobra.Command {
 
 func newReclassCommand(a *app) *cobra.Command {
 	return &cobra.Command{
-		Use:     "reclass PATH CLASS",
-		GroupID: groupData,
-		Short:   "Give a file or directory another class",
+		Use:   "reclass PATH CLASS",
+		Short: "Give a file or directory another class",
 		Long: `Give a file or directory another class. It stays where it is and keeps its age,
 so under a shorter max_age it may go at once. A CLASS of "" undoes this.
 
@@ -77,10 +67,9 @@ so under a shorter max_age it may go at once. A CLASS of "" undoes this.
 
 func newHoldsCommand(a *app) *cobra.Command {
 	return &cobra.Command{
-		Use:     "holds",
-		GroupID: groupData,
-		Short:   "List the holds and reclassifications",
-		Args:    cobra.NoArgs,
+		Use:   "holds",
+		Short: "List the holds and reclassifications",
+		Args:  cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			pins, err := a.client().Pins(cmd.Context())
 			return reportPins(a, cmd, pins, err)
@@ -95,7 +84,7 @@ func changePins(a *app, cmd *cobra.Command, arg string, change func(api.Path) (a
 
 func reportPins(a *app, cmd *cobra.Command, pins api.Pins, err error) error {
 	defer noteMissing(cmd.ErrOrStderr(), pins.Missing)
-	return report(a, cmd, pins, err, func(w io.Writer) error {
+	return report(a, cmd, pins, err, func(w io.Writer) {
 		t := cli.NewTable(w, "VAT", "HELD", "RECLASSED AS", "PATH", "REASON")
 		for _, p := range pins.Pins {
 			held := "no"
@@ -106,6 +95,6 @@ func reportPins(a *app, cmd *cobra.Command, pins api.Pins, err error) error {
 			}
 			t.Row(p.Vat, held, cmp.Or(p.Class, "-"), string(p.Path), p.Reason)
 		}
-		return t.Flush()
+		t.Flush()
 	})
 }

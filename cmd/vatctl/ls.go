@@ -12,23 +12,20 @@ import (
 	"github.com/vatd-project/vatd/daemon/api"
 )
 
-func init() { register(newListCommand) }
-
 func newListCommand(a *app) *cobra.Command {
 	var req api.ListRequest
 	var limit int
 	cmd := &cobra.Command{
-		Use:     "ls [CLASS [PREFIX]]",
-		GroupID: groupData,
-		Short:   "List objects by class and name, whichever vats hold them",
-		Args:    cobra.MaximumNArgs(2),
+		Use:   "ls [CLASS [PREFIX]]",
+		Short: "List objects by class and name, whichever vats hold them",
+		Args:  cobra.MaximumNArgs(2),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			args = append(args, "", "")
 			req.Class, req.Prefix, req.Limit = args[0], api.Path(args[1]), limit
 			all := api.Listing{Objects: []api.Object{}}
 			for page, err := range a.client().List(cmd.Context(), req) {
 				if err != nil {
-					return report(a, cmd, all, err, nil)
+					return report(a, cmd, all, err, noText)
 				}
 				all.Objects, all.Missing = append(all.Objects, page.Objects...), append(all.Missing, page.Missing...)
 				if limit > 0 && len(all.Objects) >= limit {
@@ -42,7 +39,7 @@ func newListCommand(a *app) *cobra.Command {
 			slices.Sort(all.Missing)
 			all.Missing = slices.Compact(all.Missing)
 			defer noteMissing(cmd.ErrOrStderr(), all.Missing)
-			return show(a, cmd, all, func(w io.Writer) error { return printObjects(w, all.Objects) })
+			return show(a, cmd, all, func(w io.Writer) { printObjects(w, all.Objects) })
 		},
 	}
 	cmd.Flags().StringVar(&req.Vat, "vat", "", "list only this vat")
@@ -51,7 +48,7 @@ func newListCommand(a *app) *cobra.Command {
 	return cmd
 }
 
-func printObjects(w io.Writer, objects []api.Object) error {
+func printObjects(w io.Writer, objects []api.Object) {
 	t := cli.NewTable(w, "CLASS", "VAT", "SIZE", "WRITTEN", "VALUE", "NAME")
 	for _, o := range objects {
 		value := view.Value(o.Value)
@@ -63,5 +60,5 @@ func printObjects(w io.Writer, objects []api.Object) error {
 		}
 		t.Row(cmp.Or(o.Class, "-"), o.Vat, cli.Bytes(o.Bytes), cli.Time(o.Written), value, string(o.Name))
 	}
-	return t.Flush()
+	t.Flush()
 }

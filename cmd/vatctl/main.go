@@ -5,6 +5,7 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
+	"fmt"
 	"io"
 	"os"
 	"os/signal"
@@ -17,23 +18,14 @@ import (
 	"github.com/vatd-project/vatd/daemon/client"
 )
 
-// The headings of vatctl's help.
-const (
-	groupData    = "data"
-	groupNode    = "node"
-	groupOffline = "offline"
-)
-
 // app holds the flags that every command takes.
 type app struct {
 	socket string
 	json   bool
 }
 
-// commands is filled by each command's file.
-var commands []func(*app) *cobra.Command
-
-func register(command func(*app) *cobra.Command) { commands = append(commands, command) }
+// extraCommands holds those that only some builds have.
+var extraCommands []*cobra.Command
 
 func newRoot() *cobra.Command {
 	a := &app{}
@@ -43,21 +35,37 @@ func newRoot() *cobra.Command {
 	}
 	root.PersistentFlags().StringVar(&a.socket, "socket", "", "the daemon's socket (default $VATD_SOCKET, else /run/vatd/vatd.sock)")
 	root.PersistentFlags().BoolVar(&a.json, "json", false, "print JSON")
-	root.AddGroup(
-		&cobra.Group{ID: groupData, Title: "Storing and finding data:"},
-		&cobra.Group{ID: groupNode, Title: "Running a node:"},
-		&cobra.Group{ID: groupOffline, Title: "Planning, with no daemon:"},
-	)
-	for _, command := range commands {
-		root.AddCommand(command(a))
-	}
+	addGroup(root, "data", "Storing and finding data:",
+		newAdmitCommand(a), newExplainCommand(a), newGetCommand(a), newHoldCommand(a),
+		newReleaseCommand(a), newReclassCommand(a), newHoldsCommand(a), newListCommand(a),
+		newPlaceCommand(a), newPutCommand(a), newStreamsCommand(a), newRenewCommand(a),
+		newWithdrawCommand(a))
+	addGroup(root, "node", "Running a node:",
+		newCalibrateCommand(a), newCheckCommand(a), newConfirmCommand(a), newDoctorCommand(a),
+		newDrainCommand(a), newUndrainCommand(a), newForgetCommand(a), newHealthCommand(a),
+		newHistoryCommand(a), newLogCommand(a), newMigrateCommand(a), newMovesCommand(a),
+		newEpochCommand(a), newPlanCommand(a), newReclaimCommand(a), newReloadCommand(a),
+		newRescanCommand(a), newStatusCommand(a), newTopCommand(a))
+	addGroup(root, "offline", "Planning, with no daemon:",
+		newForecastCommand(a), newSimulateCommand(a), newSizeCommand(a), newSolveCommand(a),
+		newSTUCommand(a), newTraceCommand(a))
+	root.AddCommand(extraCommands...)
 	return root
 }
 
+// addGroup adds commands under one heading of the help.
+func addGroup(root *cobra.Command, id, title string, commands ...*cobra.Command) {
+	root.AddGroup(&cobra.Group{ID: id, Title: title})
+	for _, command := range commands {
+		command.GroupID = id
+	}
+	root.AddCommand(commands...)
+}
+
 // show prints a command's result: as JSON under --json, otherwise through text.
-func show[T any](a *app, cmd *cobra.Command, result T, text func(io.Writer) error) error {
+func show[T any](a *app, cmd *cobra.Command, result T, text func(io.Writer)) error {
 	if !a.json {
-		return text(cmd.OutOrStdout())
+		return cli.Print(cmd.OutOrStdout(), text)
 	}
 	enc := json.NewEncoder(cmd.OutOrStdout())
 	enc.SetEscapeHTML(false)
@@ -66,6 +74,14 @@ func show[T any](a *app, cmd *cobra.Command, result T, text func(io.Writer) erro
 	}
 	return enc.Encode(result)
 }
+
+// say is the text of a result that takes one line.
+func say(format string, args ...any) func(io.Writer) {
+	return func(w io.Writer) { fmt.Fprintf(w, format+"\n", args...) }
+}
+
+// noText is for a result that only --json shows.
+func noText(io.Writer) {}
 
 // client returns a client of the daemon that the flags name.
 func (a *app) client() *client.Client { return client.New(a.socket) }
@@ -85,12 +101,12 @@ func exitCode(err error) int {
 }
 
 // report prints the outcome of a call to the daemon. Under --json its error is printed as JSON too.
-func report[T any](a *app, cmd *cobra.Command, result T, err error, text func(io.Writer) error) error {
+func report[T any](a *app, cmd *cobra.Command, result T, err error, text func(io.Writer)) error {
 	if err == nil {
 		return show(a, cmd, result, text)
 	}
 	if said, ok := errors.AsType[*api.Error](err); ok {
-		return errors.Join(err, show(a, cmd, said, func(io.Writer) error { return nil }))
+		return errors.Join(err, show(a, cmd, said, noText))
 	}
 	return err
 }

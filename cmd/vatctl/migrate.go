@@ -11,15 +11,12 @@ import (
 	"github.com/vatd-project/vatd/daemon/api"
 )
 
-func init() { register(newMigrateCommand) }
-
 func newMigrateCommand(a *app) *cobra.Command {
 	var req api.MigrateRequest
 	var wait bool
 	cmd := &cobra.Command{
-		Use:     "migrate",
-		GroupID: groupNode,
-		Short:   "Move data off overloaded vats, if that pays",
+		Use:   "migrate",
+		Short: "Move data off overloaded vats, if that pays",
 		Long: `Compare up to five plans for the SLOs that are broken, or forecast to break within a
 day, and start the best at its best time. Nothing moves unless a plan saves enough.
 
@@ -32,17 +29,16 @@ forecast is wrong, and the lowest is chosen.`,
 			m, err := a.client().Migrate(cmd.Context(), req)
 			noteMissing(cmd.ErrOrStderr(), m.Missing)
 			if err == nil && !a.json {
-				err = printMigration(cmd.OutOrStdout(), m)
+				err = cli.Print(cmd.OutOrStdout(), func(w io.Writer) { printMigration(w, m) })
 			}
 			if err == nil && wait {
 				m.Moves, err = awaitMoves(a, cmd, m.Moves)
 			}
-			err = report(a, cmd, m, err, func(w io.Writer) error {
-				if len(m.Moves) == 0 {
-					return nil
+			err = report(a, cmd, m, err, func(w io.Writer) {
+				if len(m.Moves) > 0 {
+					fmt.Fprintln(w)
+					printMoves(w, m.Moves)
 				}
-				fmt.Fprintln(w)
-				return printMoves(w, m.Moves)
 			})
 			if err != nil {
 				return err
@@ -57,7 +53,7 @@ forecast is wrong, and the lowest is chosen.`,
 	return cmd
 }
 
-func printMigration(w io.Writer, m api.Migration) error {
+func printMigration(w io.Writer, m api.Migration) {
 	if m.Loss > 0 {
 		fmt.Fprintf(w, "If nothing moves, the loss over the next %s is %.4g (%.0f%% of the utility).\n", cli.Seconds(m.Window), m.Loss, 100*m.Loss/m.MaxUtility)
 	}
@@ -77,9 +73,7 @@ func printMigration(w io.Writer, m api.Migration) error {
 			}
 			t.Row(number, strings.Join(moves, " "), cli.Bytes(c.Bytes), fmt.Sprintf("%.4g", c.Loss), cli.Time(c.Start), cli.Seconds(c.Duration), fmt.Sprintf("%.4g", c.ScaledLoss))
 		}
-		if err := t.Flush(); err != nil {
-			return err
-		}
+		t.Flush()
 	}
 	if m.Chosen > 0 {
 		fmt.Fprintf(w, "Chosen: %s.\n", cli.Text(m.Reason))
@@ -92,5 +86,4 @@ func printMigration(w io.Writer, m api.Migration) error {
 	if len(m.Unmodelled) > 0 {
 		fmt.Fprintf(w, "Left out for want of a device model: %s. Run 'vatctl calibrate' on each, or give it a device or a read_limit.\n", cli.Text(strings.Join(m.Unmodelled, ", ")))
 	}
-	return nil
 }

@@ -16,15 +16,12 @@ import (
 	"github.com/vatd-project/vatd/daemon/client"
 )
 
-func init() { register(newMovesCommand) }
-
 func newMovesCommand(a *app) *cobra.Command {
 	var cancel api.CancelRequest
 	var wait bool
 	cmd := &cobra.Command{
-		Use:     "moves",
-		GroupID: groupNode,
-		Short:   "Show, wait for or cancel moves",
+		Use:   "moves",
+		Short: "Show, wait for or cancel moves",
 		Long: `List the migrations, planned moves and drains that are under way, and the last that ended.
 
 A cancelled move leaves each file whole on one vat, and what it has moved stays
@@ -39,7 +36,7 @@ moved. A vat whose drain is cancelled stays closed until 'vatctl undrain'.`,
 				out.Moves, err = awaitMoves(a, cmd, slices.DeleteFunc(out.Moves, func(m api.Move) bool { return m.State.Ended() }))
 			}
 			noteMissing(cmd.ErrOrStderr(), out.Missing)
-			if err = report(a, cmd, out, err, func(w io.Writer) error { return printMoves(w, out.Moves) }); err == nil && wait {
+			if err = report(a, cmd, out, err, func(w io.Writer) { printMoves(w, out.Moves) }); err == nil && wait {
 				return movesFellShort(out.Moves)
 			}
 			return err
@@ -52,10 +49,10 @@ moved. A vat whose drain is cancelled stays closed until 'vatctl undrain'.`,
 	return cmd
 }
 
-func printMoves(w io.Writer, moves []api.Move) error {
+func printMoves(w io.Writer, moves []api.Move) {
 	if len(moves) == 0 {
-		_, err := fmt.Fprintln(w, "no moves")
-		return err
+		fmt.Fprintln(w, "no moves")
+		return
 	}
 	t := cli.NewTable(w, "ID", "KIND", "CLASS", "FROM", "TO", "START", "STATE", "MOVED", "RATE", "DETAIL")
 	for _, m := range moves {
@@ -66,7 +63,7 @@ func printMoves(w io.Writer, moves []api.Move) error {
 		t.Row(m.ID, string(m.Kind), cmp.Or(m.Class, "-"), m.From, cmp.Or(m.To, "-"), cli.Time(m.Start), string(m.State),
 			cli.Bytes(m.MovedBytes)+" of "+cli.Bytes(m.Bytes), rate, m.Detail)
 	}
-	err := t.Flush()
+	t.Flush()
 	for _, m := range moves {
 		if m.DeletedFiles > 0 {
 			fmt.Fprintf(w, "%s deleted %s (%s) that had no room elsewhere\n", m.ID, view.Count(m.DeletedFiles, "file"), cli.Bytes(m.DeletedBytes))
@@ -78,7 +75,6 @@ func printMoves(w io.Writer, moves []api.Move) error {
 			}
 		}
 	}
-	return err
 }
 
 // daemonAbsence is how long a wait outlasts a daemon that is being restarted.

@@ -1,23 +1,17 @@
 package main
 
 import (
-	"fmt"
-	"io"
-
 	"github.com/spf13/cobra"
 
 	"github.com/vatd-project/vatd/cmd/internal/cli"
 	"github.com/vatd-project/vatd/daemon/api"
 )
 
-func init() { register(newPlaceCommand) }
-
 func newPlaceCommand(a *app) *cobra.Command {
 	var req api.PlaceRequest
 	cmd := &cobra.Command{
-		Use:     "place CLASS",
-		GroupID: groupData,
-		Short:   "Pick a vat for new data, make room, and print the directory to write in",
+		Use:   "place CLASS",
+		Short: "Pick a vat for new data, make room, and print the directory to write in",
 		Long: `Pick a vat for new data, make room, and print the directory to write in.
 
 The room stays reserved until the class's files on that vat have grown by --size,
@@ -29,13 +23,10 @@ the write has to fit in the vat's headroom.`,
 			// A bare directory is of use only if this machine can reach it.
 			req.Class, req.Local = args[0], req.Local || !a.json
 			at, err := a.client().Place(cmd.Context(), req)
-			return report(a, cmd, at, err, func(w io.Writer) error {
-				if cli.IsTerminal(w) {
-					at.Dir = cli.Text(at.Dir)
-				}
-				_, err := fmt.Fprintln(w, at.Dir)
-				return err
-			})
+			if !a.json && cli.IsTerminal(cmd.OutOrStdout()) {
+				at.Dir = cli.Text(at.Dir)
+			}
+			return report(a, cmd, at, err, say("%s", at.Dir))
 		},
 	}
 	cmd.Flags().Var((*bytesFlag)(&req.Size), "size", "the bytes that will be written")

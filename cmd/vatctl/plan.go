@@ -14,20 +14,14 @@ import (
 	"github.com/vatd-project/vatd/daemon/api"
 )
 
-func init() {
-	register(newPlanCommand)
-	register(newEpochCommand)
-}
-
 func newEpochCommand(a *app) *cobra.Command {
 	return &cobra.Command{
-		Use:     "epoch",
-		GroupID: groupNode,
-		Short:   "Run an epoch now, and show its plan",
-		Args:    cobra.NoArgs,
+		Use:   "epoch",
+		Short: "Run an epoch now, and show its plan",
+		Args:  cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			plan, err := a.client().RunEpoch(cmd.Context())
-			return report(a, cmd, plan, err, func(w io.Writer) error { return printEpochPlan(w, plan) })
+			return report(a, cmd, plan, err, func(w io.Writer) { printEpochPlan(w, plan) })
 		},
 	}
 }
@@ -36,7 +30,6 @@ func newPlanCommand(a *app) *cobra.Command {
 	var stateFile string
 	cmd := &cobra.Command{
 		Use:     "plan",
-		GroupID: groupNode,
 		Short:   "Show each class's shares in the plan in force",
 		Example: "  vatctl plan --state state.json && vatctl solve state.json",
 		// A flag whose value is optional does not take the next word, so that comes as an argument.
@@ -52,7 +45,7 @@ func newPlanCommand(a *app) *cobra.Command {
 			if stateFile != "" {
 				state, err := c.PlanState(cmd.Context())
 				if state = append(bytes.TrimSpace(state), '\n'); err != nil {
-					return report(a, cmd, state, err, nil)
+					return report(a, cmd, state, err, noText)
 				} else if stateFile == "-" {
 					_, err = cmd.OutOrStdout().Write(state)
 					return err
@@ -61,7 +54,7 @@ func newPlanCommand(a *app) *cobra.Command {
 				}
 			}
 			plan, err := c.Plan(cmd.Context())
-			return report(a, cmd, plan, err, func(w io.Writer) error { return printEpochPlan(w, plan) })
+			return report(a, cmd, plan, err, func(w io.Writer) { printEpochPlan(w, plan) })
 		},
 	}
 	cmd.Flags().StringVar(&stateFile, "state", "", "write what the plan was solved from to this file, or to standard output")
@@ -69,10 +62,10 @@ func newPlanCommand(a *app) *cobra.Command {
 	return cmd
 }
 
-func printEpochPlan(w io.Writer, p api.Plan) error {
+func printEpochPlan(w io.Writer, p api.Plan) {
 	if p.Epoch == 0 {
-		_, err := fmt.Fprintln(w, "there is no plan yet, so vats are used by their size and room")
-		return err
+		fmt.Fprintln(w, "there is no plan yet, so vats are used by their size and room")
+		return
 	}
 	fmt.Fprintf(w, "epoch %d, solved by %s at %s in %s; highest read load %.0f%% of its limit\n\n",
 		p.Epoch, cli.Text(p.Leader), cli.Time(p.Time), cli.Seconds(p.SolveTime), 100*p.Gamma)
@@ -87,7 +80,7 @@ func printEpochPlan(w io.Writer, p api.Plan) error {
 		}
 		t.Row(class, strings.Join(parts, ", "))
 	}
-	err := t.Flush()
+	t.Flush()
 	for _, m := range p.Moves {
 		fmt.Fprintln(w, cli.Text(fmt.Sprintf("move %s of %s from %s to %s", cli.Bytes(m.Bytes), m.Class, m.From, m.To)))
 	}
@@ -97,5 +90,4 @@ func printEpochPlan(w io.Writer, p api.Plan) error {
 	if len(p.Missing) > 0 {
 		fmt.Fprintln(w, "planned without", cli.Text(strings.Join(p.Missing, ", ")))
 	}
-	return err
 }

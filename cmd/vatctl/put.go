@@ -15,8 +15,6 @@ import (
 	"github.com/vatd-project/vatd/daemon/api"
 )
 
-func init() { register(newPutCommand) }
-
 type putOptions struct {
 	request     api.PutRequest
 	segmentSize bytesFlag
@@ -29,9 +27,8 @@ type putOptions struct {
 func newPutCommand(a *app) *cobra.Command {
 	o := putOptions{retry: spanFlag(5 * time.Minute)}
 	cmd := &cobra.Command{
-		Use:     "put CLASS NAME [FILE]",
-		GroupID: groupData,
-		Short:   "Store a file or standard input",
+		Use:   "put CLASS NAME [FILE]",
+		Short: "Store a file or standard input",
 		Long: `Store a file or standard input. The object appears whole or not at all, and once
 put has succeeded it survives a power cut.
 
@@ -100,8 +97,5 @@ func reportStored(a *app, cmd *cobra.Command, stored api.Stored, err error) erro
 	if err == nil && len(stored.Missing) > 0 {
 		fmt.Fprintln(cmd.ErrOrStderr(), "vatctl: could not ask", cli.Text(strings.Join(stored.Missing, ", ")), "whether the name is in use there")
 	}
-	return report(a, cmd, stored, err, func(w io.Writer) error {
-		_, err := fmt.Fprintf(w, "stored %s on %s: %s\n", cli.Bytes(stored.Bytes), cli.Text(stored.Vat), cli.Text(string(stored.Path)))
-		return err
-	})
+	return report(a, cmd, stored, err, say("stored %s on %s: %s", cli.Bytes(stored.Bytes), cli.Text(stored.Vat), cli.Text(string(stored.Path))))
 }

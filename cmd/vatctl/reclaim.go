@@ -11,14 +11,11 @@ import (
 	"github.com/vatd-project/vatd/daemon/api"
 )
 
-func init() { register(newReclaimCommand) }
-
 func newReclaimCommand(a *app) *cobra.Command {
 	var req api.ReclaimRequest
 	cmd := &cobra.Command{
-		Use:     "reclaim",
-		GroupID: groupNode,
-		Short:   "Run a pass of deletion now, or preview one",
+		Use:   "reclaim",
+		Short: "Run a pass of deletion now, or preview one",
 		Long: `Run a pass of deletion on this node now, and wait for it.
 
 The daemon deletes by itself as soon as a vat's headroom is eaten into, so there is
@@ -32,7 +29,7 @@ shows which files are next. The exit code is 3 if a vat falls short.`,
 				verb = "would delete"
 			}
 			r, err := a.client().Reclaim(cmd.Context(), req)
-			if err = report(a, cmd, r, err, func(w io.Writer) error { return view.Deletions(w, r, verb, 0) }); err == nil && len(r.Problems) > 0 {
+			if err = report(a, cmd, r, err, func(w io.Writer) { view.Deletions(w, r, verb, 0) }); err == nil && len(r.Problems) > 0 {
 				return cli.Refusedf("%s", strings.Join(r.Problems, "\n"))
 			}
 			return err

@@ -12,8 +12,6 @@ import (
 	"github.com/vatd-project/vatd/policy/simulate"
 )
 
-func init() { registerSimulation(newSimulateAdmissionCommand) }
-
 type admissionReport struct {
 	Seed        uint64                `json:"seed"`
 	Experiments []admissionExperiment `json:"experiments,omitempty"`
@@ -126,7 +124,7 @@ func runAdmission(seed uint64, sweep, requests int, progress func(float64) error
 		for i, run := range e.Runs {
 			r := admissionRun{Value: run.Value, Load: run.Load, admissionScores: scoreAdmission(e.Runs[i:i+1], 0, math.Inf(1))}
 			for _, o := range run.Streams {
-				r.Streams = append(r.Streams, admissionOutcome{o.Stream, stuFinite(o.Paper), stuFinite(o.Promised), o.Simulated})
+				r.Streams = append(r.Streams, admissionOutcome{o.Stream, finiteOrNil(o.Paper), finiteOrNil(o.Promised), o.Simulated})
 			}
 			out.Runs = append(out.Runs, r)
 		}
@@ -167,27 +165,26 @@ func (s admissionScores) cells(first ...string) []string {
 	return first
 }
 
-func (r admissionReport) print(w io.Writer) error {
+func (r admissionReport) print(w io.Writer) {
 	if r.Sweep != nil {
 		t := cli.NewTable(w, append([]string{"LOAD"}, admissionScoreHeading...)...)
 		for _, band := range r.Sweep {
 			t.Row(band.cells(fmt.Sprintf("%.0f%% to %.0f%%", 100*band.LoadFrom, 100*band.LoadTo))...)
 		}
-		return t.Flush()
+		t.Flush()
+		return
 	}
 	t := cli.NewTable(w, "BASELINE", "PAPER", "PROMISED", "SIMULATED")
 	for _, s := range r.Experiments[0].Runs[0].Streams {
-		t.Row(s.Name, stuLowest(s.PaperBound), stuLowest(s.LowestBound), stuSeconds(s.P95))
+		t.Row(s.Name, lowestBoundText(s.PaperBound), lowestBoundText(s.LowestBound), responseTimeText(s.P95))
 	}
 	for _, e := range r.Experiments {
-		if err := t.Flush(); err != nil {
-			return err
-		}
+		t.Flush()
 		fmt.Fprintf(w, "\n%s, by %s\n", e.Name, e.Parameter)
 		t = cli.NewTable(w, append([]string{"VALUE", "LOAD"}, admissionScoreHeading...)...)
 		for _, run := range e.Runs {
-			t.Row(run.cells(stuFigure(run.Value), fmt.Sprintf("%.0f%%", 100*run.Load))...)
+			t.Row(run.cells(threeDigits(run.Value), fmt.Sprintf("%.0f%%", 100*run.Load))...)
 		}
 	}
-	return t.Flush()
+	t.Flush()
 }

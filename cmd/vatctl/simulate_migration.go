@@ -12,8 +12,6 @@ import (
 	"github.com/vatd-project/vatd/policy/simulate"
 )
 
-func init() { registerSimulation(newSimulateMigrationCommand) }
-
 type migrationExperiment struct {
 	Config simulate.MigrationConfig `json:"config"`
 	simulate.MigrationResult
@@ -75,7 +73,7 @@ func (e migrationExperiment) percentages() (without, with, saved []float64) {
 	return without, with, saved
 }
 
-func (e migrationExperiment) print(w io.Writer) error {
+func (e migrationExperiment) print(w io.Writer) {
 	without, with, _ := e.percentages()
 	n := len(without)
 	fmt.Fprintf(w, "%d of %d scenarios lose utility if nothing moves.\n", n, len(e.Runs))
@@ -89,7 +87,7 @@ func (e migrationExperiment) print(w io.Writer) error {
 		t.Row(fmt.Sprintf("%.0f%%", 100*s.ModelError), fmt.Sprintf("%.0f%%", 100*s.ForecastError), fmt.Sprintf("%d of %d", s.MostlySaved, s.WithLoss),
 			fmt.Sprint(s.Worse), fmt.Sprintf("%.1f%%", 100*s.Saving), fmt.Sprintf("%.2f%%", 100*s.LossWith), fmt.Sprintf("%.2f%%", 100*s.PredictedLoss))
 	}
-	return t.Flush()
+	t.Flush()
 }
 
 func (e migrationExperiment) panels() []chart.Panel {

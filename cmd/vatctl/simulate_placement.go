@@ -13,8 +13,6 @@ import (
 	"github.com/vatd-project/vatd/policy/simulate"
 )
 
-func init() { registerSimulation(newSimulatePlacementCommand) }
-
 // placementReport is the JSON of "simulate placement".
 type placementReport struct {
 	Config  simulate.PlacementConfig   `json:"config"`
@@ -98,7 +96,7 @@ the trade-off between waterlines and load.`,
 	return cmd
 }
 
-func (r placementReport) print(w io.Writer) error {
+func (r placementReport) print(w io.Writer) {
 	table := cli.NewTable(w, "POLICY", "ALPHA", "WATERLINE SPREAD", "RELATIVE LOAD", "VALUE HELD", "MOVED")
 	for _, p := range r.Results {
 		alpha := "-"
@@ -108,9 +106,6 @@ func (r placementReport) print(w io.Writer) error {
 		table.Row(p.Policy, alpha, fmt.Sprintf("%.1f", p.WaterlineSpread), fmt.Sprintf("%.2f", p.RelativeLoad),
 			fmt.Sprintf("%.2f%%", 100*p.ValueHeld), fmt.Sprintf("%.1f%%", 100*p.Moved))
 	}
-	if err := table.Flush(); err != nil {
-		return err
-	}
-	_, err := fmt.Fprintln(w, "\nValue held is beside one pooled vat's; bytes moved are beside those that arrive.")
-	return err
+	table.Flush()
+	fmt.Fprintln(w, "\nValue held is beside one pooled vat's; bytes moved are beside those that arrive.")
 }

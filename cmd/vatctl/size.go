@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"math"
 	"slices"
 	"strconv"
@@ -18,8 +17,6 @@ import (
 	"github.com/vatd-project/vatd/daemon/config"
 	"github.com/vatd-project/vatd/policy/capacity"
 )
-
-func init() { register(newSizeCommand) }
 
 const (
 	sizeMaxSweep     = 100
@@ -47,9 +44,8 @@ type sizeRun struct {
 func newSizeCommand(a *app) *cobra.Command {
 	s := &sizeRun{requestSize: 1 << 20}
 	cmd := &cobra.Command{
-		Use:     "size (--objects O.csv | --live) --devices D.toml",
-		Short:   "Say which devices to buy, and what to put on each",
-		GroupID: groupOffline,
+		Use:   "size (--objects O.csv | --live) --devices D.toml",
+		Short: "Say which devices to buy, and what to put on each",
 		Long: `Without a budget, find the cheapest system that carries the load (Vector-Sum).
 With --budget, find the lowest mean response time that the money buys (ExaPlan).
 With --counts, find the best placement on devices that you already have.
@@ -183,7 +179,7 @@ func (s *sizeRun) run(a *app, cmd *cobra.Command) error {
 	if s.live {
 		usage, err := a.client().Usage(cmd.Context())
 		if err != nil {
-			return report(a, cmd, result, err, nil)
+			return report(a, cmd, result, err, noText)
 		}
 		defer noteMissing(cmd.ErrOrStderr(), usage.Missing)
 		if result.Live, err = objects.addUsage(usage); err != nil {
@@ -202,7 +198,7 @@ func (s *sizeRun) run(a *app, cmd *cobra.Command) error {
 			return err
 		}
 	}
-	if err := show(a, cmd, result, func(w io.Writer) error { return result.print(w) }); err != nil || result.Feasible {
+	if err := show(a, cmd, result, result.print); err != nil || result.Feasible {
 		return err
 	}
 	return cli.Refusedf("%s", result.Reason)

@@ -129,7 +129,7 @@ func sizeWholeClasses(bands []sizeBand, devices []capacity.Device) (*capacity.Wo
 	return w, groupOf, err
 }
 
-func (l *sizeLive) print(w io.Writer, r *sizeResult) error {
+func (l *sizeLive) print(w io.Writer, r *sizeResult) {
 	fmt.Fprintln(w)
 	t := cli.NewTable(w, "CLASS", "AGE", "DATA", "LOAD", "DEVICE")
 	for i := 0; i < len(l.Bands); {
@@ -139,9 +139,7 @@ func (l *sizeLive) print(w io.Writer, r *sizeResult) error {
 		}
 		t.Row(run.Class, cli.Seconds(run.MinAge)+" to "+cli.Seconds(run.MaxAge), cli.Bytes(run.Bytes), cli.Rate(run.Load), run.Device)
 	}
-	if err := t.Flush(); err != nil {
-		return err
-	}
+	t.Flush()
 	if l.split {
 		fmt.Fprintf(w, "\nThat plan splits a class by age, which requires cannot say. The lines below keep classes whole.\nThey need %s: cost %s, mean response time %s.\n",
 			cli.Text(l.ByClass.devices), sizeMoney(l.ByClass.Cost), sizeResponse(l.ByClass.MeanResponse))
@@ -151,11 +149,7 @@ func (l *sizeLive) print(w io.Writer, r *sizeResult) error {
 	}
 	fmt.Fprint(w, "\nLabel each vat with the name of its device, and put these lines in the [[class]] sections:\n\n")
 	for _, class := range l.classes {
-		labels, err := json.Marshal(l.Requires[class]) // a JSON array of strings is also TOML
-		if err != nil {
-			return err
-		}
+		labels, _ := json.Marshal(l.Requires[class]) // a JSON array of strings is also TOML, and cannot fail
 		fmt.Fprintf(w, "requires = %s  # %s\n", cli.Text(string(labels)), cli.Text(class))
 	}
-	return nil
 }

@@ -38,9 +38,7 @@ func TestSizeLiveKeepsClassesWholeInRequires(t *testing.T) {
 		t.Fatal(err)
 	}
 	var text bytes.Buffer
-	if err := live.print(&text, result); err != nil {
-		t.Fatal(err)
-	}
+	live.print(&text, result)
 	// Split, it takes 1 ssd and 3 hdd. Whole, 1000 requests a second of 8.02 ms need 11 hdd at 80%.
 	if plan.Cost != 800 || live.Bands[0].Device != "ssd" || live.Bands[1].Device != "hdd" ||
 		!strings.Contains(text.String(), "They need 11 hdd: cost 2200") || !strings.Contains(text.String(), `requires = ["hdd"]  # logs`) {

@@ -1,10 +1,8 @@
 package main
 
 import (
-	"errors"
 	"fmt"
 	"io"
-	"math"
 	"strconv"
 	"strings"
 
@@ -79,18 +77,11 @@ type sizeSweepPoint struct {
 	HybridStore *sizeSystem `json:"hybridstore"`
 }
 
-func sizeFinite(x float64) *float64 {
-	if math.IsInf(x, 0) || math.IsNaN(x) {
-		return nil
-	}
-	return &x
-}
-
 func newSizeSystem(plan *capacity.Plan, devices []capacity.Device) *sizeSystem {
 	if plan == nil {
 		return nil
 	}
-	s := &sizeSystem{Cost: plan.Cost, ExactCost: plan.ExactCost, MeanResponse: sizeFinite(plan.MeanResponse), Counts: map[string]int64{}}
+	s := &sizeSystem{Cost: plan.Cost, ExactCost: plan.ExactCost, MeanResponse: finiteOrNil(plan.MeanResponse), Counts: map[string]int64{}}
 	var parts []string
 	for k, t := range plan.Tiers {
 		if s.Counts[devices[k].Name] = t.Count; t.Count > 0 {
@@ -102,13 +93,13 @@ func newSizeSystem(plan *capacity.Plan, devices []capacity.Device) *sizeSystem {
 }
 
 func (r *sizeResult) setPlan(plan *capacity.Plan, devices []capacity.Device) {
-	r.Cost, r.ExactCost, r.MeanResponse = plan.Cost, plan.ExactCost, sizeFinite(plan.MeanResponse)
+	r.Cost, r.ExactCost, r.MeanResponse = plan.Cost, plan.ExactCost, finiteOrNil(plan.MeanResponse)
 	for k, t := range plan.Tiers {
 		d := devices[k]
 		r.Tiers = append(r.Tiers, sizeTier{
 			Device: d.Name, Count: t.Count, ExactCount: t.ExactCount, Cost: float64(t.Count) * d.Price,
 			Objects: t.Objects, Oversized: t.Oversized, Bytes: t.Bytes, Fill: t.Bytes / d.Capacity / float64(max(t.Count, 1)),
-			Rate: t.Rate, Utilization: t.Utilization, MeanResponse: sizeFinite(t.MeanResponse),
+			Rate: t.Rate, Utilization: t.Utilization, MeanResponse: finiteOrNil(t.MeanResponse),
 		})
 	}
 }
@@ -134,7 +125,7 @@ func (r *sizeResult) setSweep(points []capacity.SweepPoint, devices []capacity.D
 func (r *sizeResult) setLayouts(layouts []capacity.Layout) {
 	for k, l := range layouts {
 		if r.Tiers[k].Objects > 0 {
-			r.Tiers[k].Spread = &sizeSpread{l.MaxFill, l.MaxUtilization, sizeFinite(l.MeanResponse)}
+			r.Tiers[k].Spread = &sizeSpread{l.MaxFill, l.MaxUtilization, finiteOrNil(l.MeanResponse)}
 		}
 	}
 }
@@ -159,10 +150,10 @@ func sizeResponse(seconds *float64) string {
 	return cli.Seconds(*seconds)
 }
 
-func (r *sizeResult) print(w io.Writer) error {
+func (r *sizeResult) print(w io.Writer) {
 	switch {
 	case len(r.Tiers) == 0:
-		return nil
+		return
 	case !r.Feasible:
 		fmt.Fprint(w, "The least that would do")
 	case r.Method == "vector-sum":
@@ -178,15 +169,14 @@ func (r *sizeResult) print(w io.Writer) error {
 		t.Row(tier.Device, fmt.Sprint(tier.Count), fmt.Sprintf("%.2f", tier.ExactCount), sizeMoney(tier.Cost), fmt.Sprint(tier.Objects),
 			cli.Bytes(int64(min(tier.Bytes, 9e18))), sizePercent(tier.Fill), sizePercent(tier.Utilization), sizeResponse(tier.MeanResponse))
 	}
-	if err := t.Flush(); err != nil {
-		return err
-	}
+	t.Flush()
 	fmt.Fprintf(w, "\nCost %s, mean response time %s.\n", sizeMoney(r.Cost), strings.Replace(sizeResponse(r.MeanResponse), "-", "undefined without requests", 1))
 	r.printNotes(w)
-	if err := errors.Join(r.printRules(w), r.printSweep(w)); err != nil || r.Live == nil || !r.Feasible {
-		return err
+	r.printRules(w)
+	r.printSweep(w)
+	if r.Live != nil && r.Feasible {
+		r.Live.print(w, r)
 	}
-	return r.Live.print(w, r)
 }
 
 func (r *sizeResult) printNotes(w io.Writer) {
@@ -205,9 +195,9 @@ func (r *sizeResult) printNotes(w io.Writer) {
 	}
 }
 
-func (r *sizeResult) printRules(w io.Writer) error {
+func (r *sizeResult) printRules(w io.Writer) {
 	if len(r.Rules) == 0 {
-		return nil
+		return
 	}
 	fmt.Fprintln(w)
 	t := cli.NewTable(w, "RULE FOR TWO DEVICES", "COST", "MORE", "DEVICES")
@@ -218,12 +208,12 @@ func (r *sizeResult) printRules(w io.Writer) error {
 		}
 		t.Row(name, sizeMoney(rule.Cost), fmt.Sprintf("%+.1f%%", 100*rule.ExtraCost/r.Cost), rule.devices)
 	}
-	return t.Flush()
+	t.Flush()
 }
 
-func (r *sizeResult) printSweep(w io.Writer) error {
+func (r *sizeResult) printSweep(w io.Writer) {
 	if len(r.Sweep) == 0 {
-		return nil
+		return
 	}
 	response := func(s *sizeSystem) string {
 		if s == nil {
@@ -236,5 +226,5 @@ func (r *sizeResult) printSweep(w io.Writer) error {
 	for _, p := range r.Sweep {
 		t.Row(sizeMoney(p.Budget), response(p.ExaPlan), response(p.HybridStore), response(p.OneDevice), p.ExaPlan.devices)
 	}
-	return t.Flush()
+	t.Flush()
 }

@@ -14,14 +14,11 @@ import (
 	"github.com/vatd-project/vatd/policy/placement"
 )
 
-func init() { register(newSolveCommand) }
-
 func newSolveCommand(a *app) *cobra.Command {
 	var mpsPath string
 	cmd := &cobra.Command{
-		Use:     "solve STATE.json",
-		GroupID: groupOffline,
-		Short:   "Solve one epoch's placement problem",
+		Use:   "solve STATE.json",
+		Short: "Solve one epoch's placement problem",
 		Long: `Find the shares of new data, and the moves, that lose the least value and keep
 read load level. STATE.json ("-" for standard input) looks like this:
 
@@ -52,7 +49,7 @@ optional fields. The gap is the proven relative distance from the optimum.`,
 					return err
 				}
 			}
-			return show(a, cmd, plan, func(w io.Writer) error { return printSolved(w, file.state, plan) })
+			return show(a, cmd, plan, func(w io.Writer) { printSolved(w, file.state, plan) })
 		},
 	}
 	cmd.Flags().StringVar(&mpsPath, "mps", "", "also write the whole linear program to this `file`, for another solver")
@@ -71,11 +68,10 @@ func writeSolveMPS(path, statePath string, s placement.State) error {
 	return errors.Join(placement.WriteMPS(f, s), f.Close())
 }
 
-func printSolved(w io.Writer, s placement.State, plan placement.Plan) error {
-	var out strings.Builder
+func printSolved(w io.Writer, s placement.State, plan placement.Plan) {
 	size := func(bytes float64) string { return cli.Bytes(int64(min(bytes, 1<<62))) }
-	fmt.Fprintf(&out, "Objective %.9g (gap %.1g), highest read load %.3g of its limit\n\n", plan.Objective, plan.Gap, plan.Gamma)
-	table := cli.NewTable(&out, "CLASS", "INCOMING", "UNPLACED", "SHARES")
+	fmt.Fprintf(w, "Objective %.9g (gap %.1g), highest read load %.3g of its limit\n\n", plan.Objective, plan.Gap, plan.Gamma)
+	table := cli.NewTable(w, "CLASS", "INCOMING", "UNPLACED", "SHARES")
 	for _, c := range s.Classes {
 		var shares []string
 		left := plan.Shares[c.Name]
@@ -90,15 +86,13 @@ func printSolved(w io.Writer, s placement.State, plan placement.Plan) error {
 		}
 		table.Row(c.Name, size(c.Incoming), size(plan.Unplaced[c.Name]), strings.Join(shares, ", "))
 	}
-	err := table.Flush()
+	table.Flush()
 	if len(plan.Moves) > 0 {
-		out.WriteString("\n")
-		table = cli.NewTable(&out, "MOVE", "FROM", "TO", "BYTES", "VALUES")
+		fmt.Fprintln(w)
+		table = cli.NewTable(w, "MOVE", "FROM", "TO", "BYTES", "VALUES")
 		for _, m := range plan.Moves {
 			table.Row(m.Class, m.From, m.To, size(m.Bytes), fmt.Sprintf("%.4g to %.4g", m.MinValue, m.MaxValue))
 		}
-		err = errors.Join(err, table.Flush())
+		table.Flush()
 	}
-	_, writeErr := io.WriteString(w, out.String())
-	return errors.Join(err, writeErr)
 }

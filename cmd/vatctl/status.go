@@ -8,17 +8,14 @@ import (
 	"github.com/vatd-project/vatd/cmd/internal/view"
 )
 
-func init() { register(newStatusCommand) }
-
 func newStatusCommand(a *app) *cobra.Command {
 	return &cobra.Command{
-		Use:     "status",
-		GroupID: groupNode,
-		Short:   "Show how full each vat is, its waterline and load, and how far back each class reaches",
-		Args:    cobra.NoArgs,
+		Use:   "status",
+		Short: "Show how full each vat is, its waterline and load, and how far back each class reaches",
+		Args:  cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			status, err := a.client().Status(cmd.Context())
-			return report(a, cmd, status, err, func(w io.Writer) error { return view.Status(w, status) })
+			return report(a, cmd, status, err, func(w io.Writer) { view.Status(w, status) })
 		},
 	}
 }

@@ -13,8 +13,6 @@ import (
 	"github.com/vatd-project/vatd/policy/admission"
 )
 
-func init() { register(newSTUCommand) }
-
 type stuResult struct {
 	Feasible bool `json:"feasible"`
 	// PaperBound is the lowest bound that the STU test alone would accept.
@@ -32,9 +30,8 @@ type stuStreamOutlook struct {
 
 func newSTUCommand(a *app) *cobra.Command {
 	return &cobra.Command{
-		Use:     "stu STREAMS.json",
-		GroupID: groupOffline,
-		Short:   "Ask whether one device can keep its streams' response-time bounds",
+		Use:   "stu STREAMS.json",
+		Short: "Ask whether one device can keep its streams' response-time bounds",
 		Long: `Test a set of ON/OFF streams on one device, and show the lowest bound that vatd
 would promise each. Times are seconds, and rates are requests a second while ON:
 
@@ -61,11 +58,11 @@ cannot be kept.`,
 			if err != nil {
 				return cli.BadInputf("%s: %w", args[0], err)
 			}
-			result := stuResult{Feasible: verdict.Feasible, PaperBound: stuFinite(verdict.PaperBound)}
+			result := stuResult{Feasible: verdict.Feasible, PaperBound: finiteOrNil(verdict.PaperBound)}
 			var refusal error
 			for i, o := range verdict.Streams {
 				s := workload.Streams[i]
-				result.Streams = append(result.Streams, stuStreamOutlook{s.Name, o.STU, s.Bound, stuFinite(o.LowestBound), o.Holds})
+				result.Streams = append(result.Streams, stuStreamOutlook{s.Name, o.STU, s.Bound, finiteOrNil(o.LowestBound), o.Holds})
 				if !o.Holds {
 					refusal = cmp.Or(refusal, cli.Refusedf("not feasible: the bound of stream %q cannot be kept", s.Name))
 				}
@@ -75,45 +72,45 @@ cannot be kept.`,
 	}
 }
 
-func (r stuResult) print(w io.Writer) error {
+func (r stuResult) print(w io.Writer) {
 	t := cli.NewTable(w, "STREAM", "STU", "BOUND", "LOWEST BOUND", "VERDICT")
 	for _, s := range r.Streams {
 		verdict := "holds"
 		if !s.Holds {
 			verdict = "breaks"
 		}
-		t.Row(s.Name, fmt.Sprintf("%.3f", s.STU), stuSeconds(s.Bound), stuLowest(s.LowestBound), verdict)
+		t.Row(s.Name, fmt.Sprintf("%.3f", s.STU), responseTimeText(s.Bound), lowestBoundText(s.LowestBound), verdict)
 	}
-	return t.Flush()
+	t.Flush()
 }
 
-// stuFinite returns nil, which JSON prints as null, in place of an infinity or NaN.
-func stuFinite(x float64) *float64 {
+// finiteOrNil returns nil, which JSON prints as null, in place of an infinity or NaN.
+func finiteOrNil(x float64) *float64 {
 	if math.IsInf(x, 0) || math.IsNaN(x) {
 		return nil
 	}
 	return &x
 }
 
-// stuLowest spells a lowest bound, rounded up so that asking for it succeeds.
-func stuLowest(seconds *float64) string {
+// lowestBoundText spells a lowest bound, rounded up so that asking for it succeeds.
+func lowestBoundText(seconds *float64) string {
 	if seconds == nil {
 		return "none"
 	}
 	unit := math.Pow10(int(math.Floor(math.Log10(*seconds))) - 2)
-	return stuSeconds(math.Ceil(*seconds/unit) * unit)
+	return responseTimeText(math.Ceil(*seconds/unit) * unit)
 }
 
-// stuSeconds spells a response time to three digits.
-func stuSeconds(seconds float64) string {
+// responseTimeText spells a response time to three digits.
+func responseTimeText(seconds float64) string {
 	if seconds < 1 {
-		return stuFigure(seconds*1e3) + "ms"
+		return threeDigits(seconds*1e3) + "ms"
 	}
-	return stuFigure(seconds) + "s"
+	return threeDigits(seconds) + "s"
 }
 
-// stuFigure spells a number to three digits, without an exponent.
-func stuFigure(x float64) string {
+// threeDigits spells a number to three digits, without an exponent.
+func threeDigits(x float64) string {
 	rounded, _ := strconv.ParseFloat(strconv.FormatFloat(x, 'e', 2, 64), 64) // it parses what it has just printed
 	return strconv.FormatFloat(rounded, 'f', -1, 64)
 }

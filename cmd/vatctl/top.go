@@ -15,16 +15,13 @@ import (
 	"github.com/vatd-project/vatd/cmd/internal/view"
 )
 
-func init() { register(newTopCommand) }
-
 func newTopCommand(a *app) *cobra.Command {
 	interval, count := spanFlag(time.Second), 0
 	cmd := &cobra.Command{
-		Use:     "top",
-		GroupID: groupNode,
-		Short:   "Show the status live",
-		Long:    "Show the status live, until Ctrl-C. With --json it prints one line each time.",
-		Args:    cobra.NoArgs,
+		Use:   "top",
+		Short: "Show the status live",
+		Long:  "Show the status live, until Ctrl-C. With --json it prints one line each time.",
+		Args:  cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			if time.Duration(interval) < 100*time.Millisecond {
 				return cli.BadInputf("--interval must be at least 100ms")
@@ -36,12 +33,12 @@ func newTopCommand(a *app) *cobra.Command {
 				status, err := c.Status(ctx)
 				if ctx.Err() != nil {
 					return nil
-				} else if err != nil && shown > 1 && !a.json { // wait out a restart
-					err = topFrame(cmd.OutOrStdout(), func(w io.Writer) error { _, err := fmt.Fprintln(w, cli.Text(err.Error())); return err })
+				} else if a.json || err != nil && shown == 1 {
+					err = report(a, cmd, status, err, noText)
+				} else if err != nil { // wait out a restart
+					err = topFrame(cmd.OutOrStdout(), say("%s", cli.Text(err.Error())))
 				} else {
-					err = report(a, cmd, status, err, func(w io.Writer) error {
-						return topFrame(w, func(w io.Writer) error { return view.Status(w, status) })
-					})
+					err = topFrame(cmd.OutOrStdout(), func(w io.Writer) { view.Status(w, status) })
 				}
 				if err != nil || shown == count {
 					return err
@@ -60,12 +57,10 @@ func newTopCommand(a *app) *cobra.Command {
 }
 
 // topFrame draws over the last frame on a terminal, and below it elsewhere.
-func topFrame(w io.Writer, draw func(io.Writer) error) error {
+func topFrame(w io.Writer, draw func(io.Writer)) error {
 	var frame bytes.Buffer
 	fmt.Fprint(&frame, cli.Time(time.Now()), "  ")
-	if err := draw(&frame); err != nil {
-		return err
-	}
+	draw(&frame)
 	text := frame.String() + "\n"
 	if cli.IsTerminal(w) {
 		lines := strings.Split(frame.String(), "\n")

@@ -18,8 +18,6 @@ import (
 	"github.com/vatd-project/vatd/policy/trace"
 )
 
-func init() { register(newTraceCommand) }
-
 // traceSummary describes a whole trace. Times are seconds.
 type traceSummary struct {
 	Format      string   `json:"format"`
@@ -75,9 +73,8 @@ type traceFlags struct {
 func newTraceCommand(a *app) *cobra.Command {
 	var f traceFlags
 	cmd := &cobra.Command{
-		Use:     "trace FILE",
-		GroupID: groupOffline,
-		Short:   "Fit streams, or a table of objects, to an I/O trace",
+		Use:   "trace FILE",
+		Short: "Fit streams, or a table of objects, to an I/O trace",
 		Long: `Read an I/O trace in one pass and fit a stream to each volume: its rate, ON and
 OFF phases, bursts, request sizes, and overlaps with the others. With --json the
 result is what stu and admit read. Service times are those of the device that
@@ -150,7 +147,7 @@ func (f *traceFlags) runStreams(a *app, cmd *cobra.Command, path string, by trac
 	if err != nil {
 		return cli.BadInputf("%s: %w", path, err)
 	}
-	out := streamsFile{traceSummary: traceSummary{format, fit.Requests, fit.Reads, fit.Duration().Seconds(), stuFinite(fit.Response)}}
+	out := streamsFile{traceSummary: traceSummary{format, fit.Requests, fit.Reads, fit.Duration().Seconds(), finiteOrNil(fit.Response)}}
 	for _, s := range fit.Streams {
 		out.Streams = append(out.Streams, streamEntry{
 			Name: s.Name, Rate: s.Rate, On: s.On, Off: s.Off, Burst: s.Burst,
@@ -178,12 +175,12 @@ func (f streamsFile) compare(replayed map[string]float64) error {
 	}
 	verdict, err := admission.Evaluate(workload)
 	for i, o := range verdict.Streams {
-		f.Streams[i].Replay = &streamReplay{stuFinite(verdict.PaperBound), stuFinite(o.LowestBound), replayed[f.Streams[i].Name]}
+		f.Streams[i].Replay = &streamReplay{finiteOrNil(verdict.PaperBound), finiteOrNil(o.LowestBound), replayed[f.Streams[i].Name]}
 	}
 	return err
 }
 
-func (f streamsFile) print(w io.Writer) error {
+func (f streamsFile) print(w io.Writer) {
 	fmt.Fprintf(w, "%s trace: %d requests, %d reads, over %.2fs\n", f.Format, f.Requests, f.Reads, f.Duration)
 	if f.ResponseP95 != nil {
 		fmt.Fprintf(w, "recorded 95th percentile response: %.5gms\n", *f.ResponseP95*1e3)
@@ -200,21 +197,22 @@ func (f streamsFile) print(w io.Writer) error {
 			on, off = cli.Seconds(s.On), cli.Seconds(s.Off)
 		}
 		row := []string{
-			s.Name, strconv.FormatInt(s.Requests, 10), stuFigure(s.Rate) + "/s", on, off, stuFigure(s.Burst),
-			cli.Bytes(int64(s.RequestSize)), stuSeconds(s.ServiceMean),
+			s.Name, strconv.FormatInt(s.Requests, 10), threeDigits(s.Rate) + "/s", on, off, threeDigits(s.Burst),
+			cli.Bytes(int64(s.RequestSize)), responseTimeText(s.ServiceMean),
 		}
 		if r := s.Replay; r != nil {
-			row = append(row, stuLowest(r.PaperBound), stuLowest(r.LowestBound), stuSeconds(r.P95))
+			row = append(row, lowestBoundText(r.PaperBound), lowestBoundText(r.LowestBound), responseTimeText(r.P95))
 		}
 		t.Row(row...)
 	}
-	if err := t.Flush(); err != nil || len(f.Overlap) == 0 {
-		return err
+	t.Flush()
+	if len(f.Overlap) == 0 {
+		return
 	}
 	fmt.Fprintln(w)
 	t = cli.NewTable(w, "WHEN THIS STARTS", "THIS IS ON", "CHANCE")
 	for _, o := range f.Overlap {
-		t.Row(o.Starts, o.Other, stuFigure(*o.P))
+		t.Row(o.Starts, o.Other, threeDigits(*o.P))
 	}
-	return t.Flush()
+	t.Flush()
 }

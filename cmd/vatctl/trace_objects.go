@@ -63,24 +63,21 @@ func (f *traceFlags) runObjects(a *app, cmd *cobra.Command, path string, by trac
 			out.Objects = append(out.Objects, o)
 		}
 	}
-	return show(a, cmd, out, func(w io.Writer) error { return writeTraceObjects(w, rows) })
+	return show(a, cmd, out, func(w io.Writer) { writeTraceObjects(w, rows) })
 }
 
-func writeTraceObjects(w io.Writer, objects iter.Seq[traceObject]) error {
+func writeTraceObjects(w io.Writer, objects iter.Seq[traceObject]) {
 	number := func(x float64) string { return strconv.FormatFloat(x, 'f', -1, 64) }
 	out := csv.NewWriter(w)
-	if err := out.Write([]string{"name", "size", "rate", "request_size", "request_variance"}); err != nil {
-		return err
-	}
+	_ = out.Write([]string{"name", "size", "rate", "request_size", "request_variance"}) // the next write fails too
 	for o := range objects {
 		name := cli.Text(o.Name)
 		if strings.ContainsAny(name[:1], "=+-@#") { // it would read as a formula, or as a comment
 			name = "'" + name
 		}
 		if err := out.Write([]string{name, strconv.FormatInt(o.Size, 10), number(o.Rate), number(o.RequestSize), number(o.RequestVariance)}); err != nil {
-			return err
+			return // w keeps the error
 		}
 	}
 	out.Flush()
-	return out.Error()
 }

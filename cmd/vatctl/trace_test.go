@@ -44,7 +44,7 @@ func TestTraceOfPublishedTraces(t *testing.T) {
 			for _, s := range got.Streams {
 				// A refusal is right only where the replay shows an overload.
 				if r := s.Replay; r.LowestBound == nil && r.P95 < 1 || r.LowestBound != nil && *r.LowestBound < r.P95 {
-					t.Errorf("%s, stream %s, seek %s: promised %s, replayed %g s", name, s.Name, seek, stuLowest(r.LowestBound), r.P95)
+					t.Errorf("%s, stream %s, seek %s: promised %s, replayed %g s", name, s.Name, seek, lowestBoundText(r.LowestBound), r.P95)
 				}
 			}
 		}

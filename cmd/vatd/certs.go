@@ -15,8 +15,6 @@ import (
 	"github.com/vatd-project/vatd/daemon/cluster"
 )
 
-func init() { register(newCertsCommand) }
-
 func newCertsCommand() *cobra.Command {
 	var dir string
 	var hosts []string

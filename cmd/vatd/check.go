@@ -16,8 +16,6 @@ import (
 	"github.com/vatd-project/vatd/vat"
 )
 
-func init() { register(newCheckCommand) }
-
 func newCheckCommand() *cobra.Command {
 	var file configFile
 	cmd := &cobra.Command{
@@ -31,7 +29,7 @@ func newCheckCommand() *cobra.Command {
 			}
 			w := cmd.OutOrStdout()
 			fmt.Fprintf(w, "the configuration is valid: %s, %s\n\n", view.Count(int64(len(cfg.Vats)), "vat"), view.Count(int64(len(cfg.Classes)), "class"))
-			if err := printClasses(w, cfg); err != nil {
+			if err := cli.Print(w, func(w io.Writer) { printClasses(w, cfg) }); err != nil {
 				return err
 			}
 			for _, warning := range warnings(cfg) {
@@ -53,7 +51,7 @@ func acceptingVats(cfg *config.Config, class *config.Class) (names []string) {
 	return names
 }
 
-func printClasses(w io.Writer, cfg *config.Config) error {
+func printClasses(w io.Writer, cfg *config.Config) {
 	const day = 24 * time.Hour
 	t := cli.NewTable(w, "CLASS", "NEW", "1h", "1d", "7d", "30d", "1y", "VATS")
 	for i := range cfg.Classes {
@@ -68,7 +66,7 @@ func printClasses(w io.Writer, cfg *config.Config) error {
 		}
 		t.Row(append(row, strings.Join(acceptingVats(cfg, class), ", "))...)
 	}
-	return t.Flush()
+	t.Flush()
 }
 
 // warnings lists what is allowed but is probably not meant.

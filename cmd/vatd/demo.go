@@ -22,8 +22,6 @@ import (
 	"github.com/vatd-project/vatd/vat"
 )
 
-func init() { register(newDemoCommand) }
-
 // demoConfig takes the folder, three capacities, and one turnover in seconds.
 // Data ages in seconds here as it would in days.
 const demoConfig = `[node]
@@ -170,9 +168,7 @@ func summarizeDemo(ctx context.Context, w io.Writer, c *client.Client, stream *d
 		return err
 	}
 	fmt.Fprintln(w)
-	if err := view.Status(w, status); err != nil {
-		return err
-	}
+	view.Status(w, status)
 	kept, err := stream.verify(ctx)
 	if err != nil {
 		return err

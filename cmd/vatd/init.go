@@ -3,6 +3,7 @@ package main
 import (
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -17,8 +18,6 @@ import (
 	"github.com/vatd-project/vatd/daemon/config"
 	"github.com/vatd-project/vatd/vat"
 )
-
-func init() { register(newInitCommand) }
 
 type initOptions struct {
 	file        configFile
@@ -103,7 +102,7 @@ func initVat(cmd *cobra.Command, cfg *config.Config, conf config.Vat, o initOpti
 	if o.all {
 		limit = 0
 	}
-	return view.Deletions(w, doomed, "  the first pass would delete", limit)
+	return cli.Print(w, func(w io.Writer) { view.Deletions(w, doomed, "  the first pass would delete", limit) })
 }
 
 // unmountedAbove returns a mount point in /etc/fstab, at or above path, that has nothing on it.

@@ -49,16 +49,13 @@ func noArguments(_ *cobra.Command, args []string) error {
 	return nil
 }
 
-// commands is filled by each command's file.
-var commands []func() *cobra.Command
-
-func register(command func() *cobra.Command) { commands = append(commands, command) }
+// extraCommands holds those that only some builds have.
+var extraCommands []*cobra.Command
 
 func newRoot() *cobra.Command {
 	root := newRunCommand()
-	for _, command := range commands {
-		root.AddCommand(command())
-	}
+	root.AddCommand(newCertsCommand(), newCheckCommand(), newDemoCommand(), newInitCommand())
+	root.AddCommand(extraCommands...)
 	return root
 }
 

@@ -3,8 +3,6 @@
 package main
 
 import (
-	"github.com/spf13/cobra"
-
 	"github.com/vatd-project/vatd/cmd/internal/manual"
 )
 
@@ -15,4 +13,4 @@ generates it from the programs' help. Both exit with 0 when done, 1 on failure, 
 input, 3 when refused (no room, not admitted, infeasible) and 4 if the daemon is unreachable.
 `
 
-func init() { register(func() *cobra.Command { return manual.Command("8", manualPreface) }) }
+func init() { extraCommands = append(extraCommands, manual.Command("8", manualPreface)) }

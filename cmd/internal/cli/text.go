@@ -96,5 +96,26 @@ func (t *Table) Row(cells ...string) {
 	fmt.Fprintln(t.w, strings.TrimRight(strings.Join(safe, "\t"), "\t"))
 }
 
-// Flush prints the rows.
-func (t *Table) Flush() error { return t.w.Flush() }
+// Flush prints the rows. A failure to write is for Print to report.
+func (t *Table) Flush() { _ = t.w.Flush() }
+
+// Print lets text write to w, and returns the first error in writing, so that
+// text need not check each line.
+func Print(w io.Writer, text func(io.Writer)) error {
+	out := &firstError{to: w}
+	text(out)
+	return out.err
+}
+
+// firstError writes until that fails, and keeps the error.
+type firstError struct {
+	to  io.Writer
+	err error
+}
+
+func (f *firstError) Write(p []byte) (n int, err error) {
+	if f.err == nil {
+		n, f.err = f.to.Write(p)
+	}
+	return n, f.err
+}

@@ -2,6 +2,7 @@
 package view
 
 import (
+	"cmp"
 	"fmt"
 	"io"
 	"strings"
@@ -29,29 +30,24 @@ func Value(v float64) string {
 }
 
 // Status prints the vats, the classes, and what is wrong.
-func Status(w io.Writer, s api.Status) error {
+func Status(w io.Writer, s api.Status) {
 	fmt.Fprintf(w, "node %s, epoch %d", cli.Text(s.Node), s.Epoch)
 	if s.Leader != s.Node {
-		fmt.Fprintf(w, ", leader %s", cli.Text(orDash(s.Leader)))
+		fmt.Fprintf(w, ", leader %s", cli.Text(cmp.Or(s.Leader, "-")))
 	}
 	fmt.Fprint(w, "\n\n")
-	if err := vats(w, s); err != nil {
-		return err
-	}
+	vats(w, s)
 	fmt.Fprintln(w)
-	if err := classes(w, s); err != nil {
-		return err
-	}
+	classes(w, s)
 	for i, note := range notes(s) {
 		if i == 0 {
 			fmt.Fprintln(w)
 		}
 		fmt.Fprintln(w, "!", cli.Text(note))
 	}
-	return nil
 }
 
-func vats(w io.Writer, s api.Status) error {
+func vats(w io.Writer, s api.Status) {
 	t := cli.NewTable(w, "VAT", "STATE", "FILL", "USED", "CAPACITY", "FILES", "WATERLINE", "READS", "MEASURED BY")
 	for _, v := range s.Vats {
 		name, fill, reads := v.Name, float64(v.UsedBytes)/float64(max(v.CapacityBytes, 1)), cli.Rate(v.ReadLoad)
@@ -64,10 +60,10 @@ func vats(w io.Writer, s api.Status) error {
 		t.Row(name, string(v.State), fmt.Sprintf("%s %3.0f%%", Bar(fill), 100*fill), cli.Bytes(v.UsedBytes), cli.Bytes(v.CapacityBytes),
 			humanize.Comma(v.Files), Value(v.Waterline), reads, v.ReadSource)
 	}
-	return t.Flush()
+	t.Flush()
 }
 
-func classes(w io.Writer, s api.Status) error {
+func classes(w io.Writer, s api.Status) {
 	t := cli.NewTable(w, "CLASS", "FILES", "STORED", "REACHES BACK", "WRITES", "READS")
 	for _, c := range s.Classes {
 		reach := "-"
@@ -83,7 +79,7 @@ func classes(w io.Writer, s api.Status) error {
 	if files > 0 {
 		t.Row("(no class)", humanize.Comma(files), cli.Bytes(bytes), "never deleted")
 	}
-	return t.Flush()
+	t.Flush()
 }
 
 func notes(s api.Status) (lines []string) {
@@ -109,15 +105,8 @@ func notes(s api.Status) (lines []string) {
 	return lines
 }
 
-func orDash(s string) string {
-	if s == "" {
-		return "-"
-	}
-	return s
-}
-
 // Deletions prints up to limit of a pass's files, or all for 0, and its sum.
-func Deletions(w io.Writer, r api.Reclaimed, verb string, limit int) error {
+func Deletions(w io.Writer, r api.Reclaimed, verb string, limit int) {
 	shown := r.Deleted
 	if limit > 0 {
 		shown = shown[:min(limit, len(shown))]
@@ -131,19 +120,16 @@ func Deletions(w io.Writer, r api.Reclaimed, verb string, limit int) error {
 			}
 			t.Row(Value(d.Value), cli.Bytes(d.Bytes), age, d.Class, string(d.Path))
 		}
-		if err := t.Flush(); err != nil {
-			return err
-		}
+		t.Flush()
 	}
 	if more := r.Files - int64(len(shown)); more > 0 {
 		fmt.Fprintf(w, "and %s more\n", humanize.Comma(more))
 	}
 	if r.Files == 0 {
-		_, err := fmt.Fprintf(w, "%s nothing\n", verb)
-		return err
+		fmt.Fprintf(w, "%s nothing\n", verb)
+		return
 	}
-	_, err := fmt.Fprintf(w, "%s %s (%s)\n", verb, Count(r.Files, "file"), cli.Bytes(r.Bytes))
-	return err
+	fmt.Fprintf(w, "%s %s (%s)\n", verb, Count(r.Files, "file"), cli.Bytes(r.Bytes))
 }
 
 // Count spells a number of things.
