@@ -16,6 +16,9 @@ const draftDir = ownDir + "/tmp"
 // so that the final sync has little left to do.
 const writeBehind = 8 << 20
 
+// publishTries bounds the races with Prune that one Publish may lose.
+const publishTries = 5
+
 // A Draft is a file being written. Nobody sees it until Publish.
 type Draft struct {
 	vat              *Vat
@@ -72,32 +75,49 @@ func (d *Draft) Publish(path string, replace bool, owner *Owner) error {
 	if err := d.file.Sync(); err != nil {
 		return err
 	}
-	drafts, err := v.openDrafts()
-	if err != nil {
-		return v.fail("publish", path, err)
-	}
-	defer func() { _ = unix.Close(drafts) }()
-	dir, name := Split(path)
-	var to int
+	dir, _ := Split(path)
+	err := d.giveName(path, true, replace)
 	// A directory that was just made may be pruned before the file is in it.
-	for range 5 {
+	for try := 0; try < publishTries && errors.Is(err, fs.ErrNotExist); try++ {
 		v.Forget()
 		if err = v.MakeDir(dir, owner); err == nil {
-			if to, err = v.dir(dir); err == nil {
-				err = rename(drafts, d.name, to, name, replace)
-			}
-			err = v.fail("publish", path, err)
-		}
-		if !errors.Is(err, fs.ErrNotExist) {
-			break
+			err = d.giveName(path, true, replace)
 		}
 	}
 	if err != nil {
 		return err
 	}
-	d.name = ""
 	// Every directory up to the root: another writer may have made one and not yet synced it.
 	return v.SyncDirs(dir)
+}
+
+// Name gives a synced draft a name in a directory that exists, or fails with
+// fs.ErrExist. Every name but the last is a hard link. Unlike Publish it leaves
+// SyncDirs to the caller, who can then sync once for many files.
+func (d *Draft) Name(path string, last bool) error { return d.giveName(path, last, false) }
+
+// giveName is the one way in which a draft gets a name: the last by a rename,
+// which may replace a file, and any before it by a hard link.
+func (d *Draft) giveName(path string, last, replace bool) error {
+	v := d.vat
+	v.Forget()
+	drafts, err := v.dir(draftDir)
+	if err == nil { // a copy outlasts the next call of dir
+		drafts, err = unix.FcntlInt(uintptr(drafts), unix.F_DUPFD_CLOEXEC, 0)
+	}
+	if err != nil {
+		return v.fail("publish", path, err)
+	}
+	defer func() { _ = unix.Close(drafts) }()
+	dir, name, err := v.parent(path)
+	if err == nil && !last {
+		err = unix.Linkat(drafts, d.name, dir, name, 0)
+	} else if err == nil {
+		if err = rename(drafts, d.name, dir, name, replace); err == nil {
+			d.name = ""
+		}
+	}
+	return v.fail("publish", path, err)
 }
 
 // trim gives back what XFS has set aside past the draft's end. Closing does too,
@@ -108,17 +128,6 @@ func (d *Draft) trim() {
 	if unix.Fstat(fd, &st) == nil && st.Blocks*512-st.Size >= 64<<10 && unix.Ftruncate(fd, st.Size) == nil {
 		_ = unix.UtimesNanoAt(unix.AT_FDCWD, "/proc/self/fd/"+strconv.Itoa(fd), []unix.Timespec{st.Atim, st.Mtim}, 0) // a moved file keeps its date
 	}
-}
-
-// openDrafts returns a descriptor of the drafts' directory that outlasts other
-// calls of dir. The caller closes it.
-func (v *Vat) openDrafts() (int, error) {
-	v.Forget()
-	fd, err := v.dir(draftDir)
-	if err != nil {
-		return -1, err
-	}
-	return unix.FcntlInt(uintptr(fd), unix.F_DUPFD_CLOEXEC, 0)
 }
 
 func rename(fromDir int, from string, toDir int, to string, replace bool) error {
@@ -139,7 +148,7 @@ func (v *Vat) SyncDirs(dir string) error {
 	for ; ; dir, _ = Split(dir) {
 		fd, err := v.dir(dir)
 		if err == nil {
-			err = again(func() error { return unix.Fsync(fd) })
+			err = retryInterrupted(func() error { return unix.Fsync(fd) })
 		}
 		// Some file systems cannot sync a directory, and say so with EINVAL.
 		if err != nil && !errors.Is(err, unix.EINVAL) {

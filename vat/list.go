@@ -40,7 +40,7 @@ func (v *Vat) statAt(dir int, name string) (Info, error) {
 	}
 	kind := st.Mode & unix.S_IFMT
 	isRoot := dir == v.root() && name == "" // which may well be a mount
-	if kind != unix.S_IFREG && kind != unix.S_IFDIR || !isRoot && v.foreign(&st) {
+	if kind != unix.S_IFREG && kind != unix.S_IFDIR || !isRoot && v.isNestedMount(&st) {
 		return Info{}, unix.ENOENT
 	}
 	info := Info{
@@ -150,7 +150,7 @@ func (v *Vat) list(dir string) (l Listing, err error) {
 	var files []string
 	for {
 		var n int
-		if err := again(func() (err error) { n, err = unix.Getdents(fd, buf[:]); return err }); err != nil || n == 0 {
+		if err := retryInterrupted(func() (err error) { n, err = unix.Getdents(fd, buf[:]); return err }); err != nil || n == 0 {
 			l.Files.add(files)
 			return l, err
 		} else if len(files) >= runLength {

@@ -27,6 +27,29 @@ const (
 	tagOwningGroup = 0x04
 )
 
+// OwnerOf says whom a directory belongs to, so that one like it can be made.
+func (v *Vat) OwnerOf(dir string) (Owner, error) {
+	fd, st, err := v.statDir(dir)
+	owner := Owner{UID: int(st.Uid), GID: int(st.Gid), Mode: fs.FileMode(st.Mode).Perm()}
+	if err == nil {
+		owner.ACL = readACL(fd)
+	}
+	if st.Mode&unix.S_ISGID != 0 {
+		owner.Mode |= fs.ModeSetgid
+	}
+	if st.Mode&unix.S_ISVTX != 0 {
+		owner.Mode |= fs.ModeSticky
+	}
+	return owner, v.fail("stat", dir, err)
+}
+
+func (v *Vat) statDir(dir string) (fd int, st unix.Stat_t, err error) {
+	if fd, err = v.dir(dir); err == nil {
+		err = unix.Fstat(fd, &st)
+	}
+	return fd, st, err
+}
+
 func (o Owner) apply(dir int) error {
 	err := unix.Fchown(dir, o.UID, o.GID)
 	if errors.Is(err, unix.EPERM) && o.UID == -1 {
@@ -114,12 +137,9 @@ func (v *Vat) Share(dir string, owner Owner) error {
 	if err := v.Share(above, owner); err != nil {
 		return err
 	}
-	var st unix.Stat_t
-	fd, err := v.dir(dir)
+	fd, st, err := v.statDir(dir)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil
-	} else if err == nil {
-		err = unix.Fstat(fd, &st)
 	}
 	if err != nil || st.Uid != 0 && int(st.Uid) != os.Geteuid() {
 		return v.fail("share", dir, err)

@@ -32,7 +32,7 @@ type Victim struct {
 // returns what the file was at that moment.
 func (v *Vat) Remove(victim Victim) (Info, error) {
 	return v.inspect(victim, func(dir int, name string) error {
-		return again(func() error { return unix.Unlinkat(dir, name, 0) })
+		return retryInterrupted(func() error { return unix.Unlinkat(dir, name, 0) })
 	})
 }
 

@@ -23,11 +23,11 @@ type Space struct {
 func (v *Vat) Space() (Space, error) {
 	var st unix.Statfs_t
 	statfs := func() error { return unix.Fstatfs(v.root(), &st) }
-	err, ahead := again(statfs), int64(0)
+	err, preallocated := retryInterrupted(statfs), int64(0)
 	if err == nil && uint32(st.Type) == unix.XFS_SUPER_MAGIC {
-		if ahead = v.aheadOfDrafts(); ahead > 0 {
-			err = again(statfs)
-			ahead = max(ahead, v.aheadOfDrafts())
+		if preallocated = v.preallocatedForDrafts(); preallocated > 0 {
+			err = retryInterrupted(statfs)
+			preallocated = max(preallocated, v.preallocatedForDrafts())
 		}
 	}
 	if err != nil {
@@ -41,7 +41,7 @@ func (v *Vat) Space() (Space, error) {
 	if st.Blocks == 0 || s.Used < 0 || s.Available < 0 {
 		return Space{}, v.fail("statfs", "", errors.New("the file system does not report its size"))
 	}
-	s.Used, s.Available, s.Reserved = max(s.Used-ahead, 0), s.Available+ahead, max(int64(st.Bfree-st.Bavail)*block, 0)
+	s.Used, s.Available, s.Reserved = max(s.Used-preallocated, 0), s.Available+preallocated, max(int64(st.Bfree-st.Bavail)*block, 0)
 	const lustre, gpfs, gfs2 = 0x0bd00bd0, 0x47504653, 0x01161970
 	switch uint32(st.Type) {
 	case unix.NFS_SUPER_MAGIC, unix.CIFS_SUPER_MAGIC, unix.SMB2_SUPER_MAGIC, unix.SMB_SUPER_MAGIC, unix.FUSE_SUPER_MAGIC,
@@ -67,9 +67,9 @@ func (v *Vat) refusesWrites() bool {
 	return errors.Is(err, unix.EROFS)
 }
 
-// aheadOfDrafts is what XFS has set aside past the ends of drafts, up to their
+// preallocatedForDrafts is what XFS has set aside past the ends of drafts, up to their
 // size again. It gives way when space runs out, so nothing need go for it.
-func (v *Vat) aheadOfDrafts() (bytes int64) {
+func (v *Vat) preallocatedForDrafts() (bytes int64) {
 	l, _ := v.list(draftDir) // if it cannot be read, statfs stands as it is
 	for name := range l.Files.Drain() {
 		if info, err := v.Stat(draftDir + "/" + name); err == nil {

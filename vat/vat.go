@@ -140,7 +140,7 @@ func (v *Vat) child(parent int, name string) (int, error) {
 		return -1, err
 	}
 	var st unix.Statx_t
-	if err = statx(fd, "", &st); err == nil && v.foreign(&st) {
+	if err = statx(fd, "", &st); err == nil && v.isNestedMount(&st) {
 		err = unix.ENOENT
 	}
 	if err != nil {
@@ -150,9 +150,9 @@ func (v *Vat) child(parent int, name string) (int, error) {
 	return fd, nil
 }
 
-// foreign reports a nested mount or btrfs subvolume. Only directories are told
+// isNestedMount reports a nested mount or btrfs subvolume. Only directories are told
 // by their device, since overlayfs gives files those of its layers.
-func (v *Vat) foreign(st *unix.Statx_t) bool {
+func (v *Vat) isNestedMount(st *unix.Statx_t) bool {
 	return st.Attributes&unix.STATX_ATTR_MOUNT_ROOT != 0 ||
 		st.Mode&unix.S_IFMT == unix.S_IFDIR && unix.Mkdev(st.Dev_major, st.Dev_minor) != v.device
 }
@@ -174,8 +174,8 @@ func (v *Vat) fail(op, path string, err error) error {
 	return &fs.PathError{Op: op, Path: strings.TrimSuffix(v.path+"/"+path, "/"), Err: err}
 }
 
-// again repeats a call that a signal interrupted, as happens on FUSE and CIFS.
-func again(call func() error) error {
+// retryInterrupted repeats a call that a signal interrupted, as happens on FUSE and CIFS.
+func retryInterrupted(call func() error) error {
 	for {
 		if err := call(); !errors.Is(err, unix.EINTR) {
 			return err
@@ -184,7 +184,7 @@ func again(call func() error) error {
 }
 
 func openat(dir int, name string, flags int, mode uint32) (fd int, err error) {
-	err = again(func() error {
+	err = retryInterrupted(func() error {
 		fd, err = unix.Openat(dir, name, flags|unix.O_CLOEXEC, mode)
 		return err
 	})
@@ -192,7 +192,7 @@ func openat(dir int, name string, flags int, mode uint32) (fd int, err error) {
 }
 
 func statx(dir int, name string, st *unix.Statx_t) error {
-	return again(func() error {
+	return retryInterrupted(func() error {
 		return unix.Statx(dir, name, unix.AT_SYMLINK_NOFOLLOW|unix.AT_NO_AUTOMOUNT|unix.AT_EMPTY_PATH, unix.STATX_BASIC_STATS|unix.STATX_BTIME, st)
 	})
 }

@@ -92,7 +92,8 @@ func (w *Watcher) note(path string, op fsnotify.Op) {
 	w.mu.Lock()
 	if _, muted := w.muted[path]; muted && op.Has(fsnotify.Create|fsnotify.Remove) {
 		// A new file of that name ends the muting too, in case the unlink's event was lost.
-		if delete(w.muted, path); op == fsnotify.Remove {
+		delete(w.muted, path)
+		if op == fsnotify.Remove {
 			w.mu.Unlock()
 			return
 		}
