@@ -4,8 +4,18 @@ import "math"
 
 // The guard's margins, for service times that are not of the shape it assumes.
 const (
-	lateShare = 0.8  // of the requests that may be late, it plans for this share
-	stretch   = 1.05 // and it lengthens the result by this factor
+	lateShare   = 0.8  // of the requests that may be late, it plans for this share
+	boundMargin = 1.05 // and it lengthens the result by this factor
+)
+
+const (
+	// quickMargin is what the quick test in holds leaves for its coarser lattice.
+	quickMargin = 1.2
+	// leastSpread is the variance, over the squared mean, below which a service time
+	// counts as constant. It also keeps Cantelli's inequality from dividing by zero.
+	leastSpread = 1e-4
+	// noLoad is more than the rounding error that taking flows out of a mix leaves.
+	noLoad = 1e-12
 )
 
 // guard computes the response time that the paper only approximates. At each
@@ -87,9 +97,10 @@ func (g *guard) holds(k int, percentile, floor float64) bool {
 	f := &g.flows[k]
 	cantelli := func(x float64) float64 {
 		over := max(x-f.mean, 0)
-		return over * over / (over*over + f.variance + 1e-4*f.mean*f.mean)
+		return over * over / (over*over + f.variance + leastSpread*f.mean*f.mean)
 	}
-	return 1.2*g.solve(k, percentile, max(floor, f.bound/2), cantelli) <= f.bound || g.lowestBound(k, percentile, floor) <= f.bound
+	// Starting from half the bound skips the finer lattices, on which a pass would say no more.
+	return quickMargin*g.solve(k, percentile, max(floor, f.bound/2), cantelli) <= f.bound || g.lowestBound(k, percentile, floor) <= f.bound
 }
 
 // solve is lowestBound for the given distribution of the flow's own service time.
@@ -123,7 +134,8 @@ func (g *guard) solve(k int, percentile, floor float64, servedWithin func(second
 				inTime += wait[w] * served[n-w]
 			}
 			if inTime >= need {
-				return max(floor, stretch*(float64(n)+0.5)*step)
+				// Half a step more covers what rounding to the lattice may have lost.
+				return max(floor, boundMargin*(float64(n)+0.5)*step)
 			}
 		}
 	}
@@ -138,7 +150,7 @@ func (m *mix) wait(levels []level, octave int) (total lattice) {
 	for _, l := range levels {
 		// The flows that may be ON keep their proportions at every level.
 		scale := 0.0
-		if m.maybe.load > 1e-12 {
+		if m.maybe.load > noLoad {
 			scale = max(l.load-m.sure.load, 0) / m.maybe.load
 		}
 		var mass, wait lattice

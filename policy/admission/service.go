@@ -45,7 +45,7 @@ func (l lognormal) workBelow(x float64) float64 {
 // A nearly constant time is taken as constant, which the guard's margin covers.
 func shapeOf(f *flow, longTail bool) shape {
 	switch spread := f.variance / (f.mean * f.mean); {
-	case spread < 1e-4:
+	case spread < leastSpread:
 		return constant(f.mean)
 	case longTail:
 		return lognormal{math.Log(f.mean) - math.Log1p(spread)/2, math.Sqrt(math.Log1p(spread))}

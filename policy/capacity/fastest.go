@@ -24,32 +24,25 @@ type planner struct {
 	options      Options
 }
 
-func (w *Workload) planner(o Options) (*planner, error) {
+func (w *Workload) planner(o Options, budget float64) (*planner, error) {
 	p, err := w.problem(o, true)
 	if err != nil {
 		return nil, err
+	}
+	for _, d := range p.devices {
+		if !(budget >= 0 && budget/d.Price <= maxCount) {
+			return nil, fmt.Errorf("a budget of %g is out of range; it must buy from 0 to 1e12 of device %q", budget, d.Name)
+		}
 	}
 	fine := cluster(p.groups, relaxedClusters)
 	return &planner{p, fine, cluster(fine.clusters, searchClusters), o}, nil
 }
 
-func (p *problem) checkBudget(budget float64) error {
-	for _, d := range p.devices {
-		if !(budget >= 0 && budget/d.Price <= maxCount) {
-			return fmt.Errorf("a budget of %g is out of range; it must buy from 0 to 1e12 of device %q", budget, d.Name)
-		}
-	}
-	return nil
-}
-
 // Fastest finds the whole devices within the budget, and the assignment, with
 // the lowest mean response time: ExaPlan. Too small a budget is a *ShortfallError.
 func (w *Workload) Fastest(ctx context.Context, budget float64, o Options) (*Plan, error) {
-	p, err := w.planner(o)
+	p, err := w.planner(o, budget)
 	if err != nil {
-		return nil, err
-	}
-	if err := p.checkBudget(budget); err != nil {
 		return nil, err
 	}
 	return p.fastest(ctx, budget, nil, o.report)
@@ -58,7 +51,8 @@ func (w *Workload) Fastest(ctx context.Context, budget float64, o Options) (*Pla
 // fastest also starts from the known assignments.
 func (p *planner) fastest(ctx context.Context, budget float64, known [][]uint8, progress func(float64)) (*Plan, error) {
 	d, cheap := p.dimensioner(budget), p.buyer(nil)
-	if cheap.search(p.fine, budget); !d.affords(cheap.best.cost) {
+	cheap.search(p.fine, budget)
+	if !d.affords(cheap.best.cost) {
 		return nil, &ShortfallError{cheap.plan()}
 	}
 	if p.total.rate == 0 { // nothing to speed up
@@ -85,7 +79,7 @@ func (p *planner) fastest(ctx context.Context, budget float64, known [][]uint8, 
 	for k := range p.devices {
 		candidates = append(candidates, p.allOn(k))
 	}
-	tiers := p.settle(candidates, d.whole, func() []float64 { return d.counts })
+	tiers := p.refineBest(candidates, d.whole, func() []float64 { return d.counts })
 	sums := p.sum(p.groups, tiers)
 	d.whole(sums)
 	counts := slices.Clone(d.counts)
@@ -124,9 +118,9 @@ func (p *planner) balanceBest(s *search, d *dimensioner, best []float64) []uint8
 	return d.balance(p.fine.clusters, p.coarse.expand(winner), 14)
 }
 
-// settle refines the most promising assignments group by group and returns the
+// refineBest refines the most promising assignments group by group and returns the
 // best. After each call of objective, counts gives the devices that it assumed.
-func (p *problem) settle(candidates [][]uint8, objective func([]demand) float64, counts func() []float64) []uint8 {
+func (p *problem) refineBest(candidates [][]uint8, objective func([]demand) float64, counts func() []float64) []uint8 {
 	type scored struct {
 		tiers []uint8
 		value float64
@@ -166,7 +160,7 @@ func (p *problem) settle(candidates [][]uint8, objective func([]demand) float64,
 // Arrange finds the assignment with the lowest mean response time on a fixed
 // number of each device. Too few devices are a *ShortfallError.
 func (w *Workload) Arrange(ctx context.Context, counts []int64, o Options) (*Plan, error) {
-	p, err := w.planner(o)
+	p, err := w.planner(o, 0)
 	if err != nil {
 		return nil, err
 	}
@@ -180,7 +174,8 @@ func (w *Workload) Arrange(ctx context.Context, counts []int64, o Options) (*Pla
 		}
 	}
 	cheap := p.buyer(owned)
-	if cheap.search(p.fine, p.price(owned)); !slices.Equal(cheap.best.counts, owned) {
+	cheap.search(p.fine, p.price(owned))
+	if !slices.Equal(cheap.best.counts, owned) {
 		return nil, &ShortfallError{cheap.plan()}
 	}
 	p.absent = absent
@@ -190,6 +185,6 @@ func (w *Workload) Arrange(ctx context.Context, counts []int64, o Options) (*Pla
 		return nil, err
 	}
 	fitted := p.fine.expand(p.fit(p.fine.clusters, s.assign(x, p.fine.clusters), owned))
-	tiers := p.settle([][]uint8{fitted, s.assign(x, p.groups), cheap.best.tiers, p.enumerate(objective)}, objective, func() []float64 { return owned })
+	tiers := p.refineBest([][]uint8{fitted, s.assign(x, p.groups), cheap.best.tiers, p.enumerate(objective)}, objective, func() []float64 { return owned })
 	return p.plan(tiers, owned, owned), nil
 }

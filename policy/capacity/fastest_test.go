@@ -8,6 +8,8 @@ import (
 	"slices"
 	"testing"
 
+	"gonum.org/v1/gonum/stat"
+
 	"gonum.org/v1/gonum/stat/distuv"
 
 	"github.com/vatd-project/vatd/policy/device"
@@ -123,7 +125,7 @@ func TestEverySeedMatchesGridSearch(t *testing.T) {
 		wantExact, wantWhole := gridSearch(objects, tb.devices, budget, steps, numericalDimension), gridSearch(objects, tb.devices, budget, steps, wholeDimension)
 		var classifier, exact, whole []float64 // percent above the grid
 		for seed := range uint64(rounds(20)) {
-			p := must(tb.planner(Options{MaxUtilization: 1, Seed: seed}))
+			p := must(tb.planner(Options{MaxUtilization: 1, Seed: seed}, 0))
 			s, d := p.search(p.coarse, seed), p.dimensioner(budget)
 			x := must(s.minimize(t.Context(), s.origin(), restarts, d.exact, func(float64) {}))
 			tiers := s.assign(x, p.fine.clusters)
@@ -176,7 +178,7 @@ func simulate(tb table, plan *Plan, sizes distuv.Beta, requests int) float64 {
 			for _, s := range sources {
 				unitRate += s.Rate
 			}
-			sum += unitRate * slices.Concat(sim.Run(uint64(unit), sources, requests)...).Mean()
+			sum += unitRate * stat.Mean(slices.Concat(sim.Run(uint64(unit), sources, requests)...), nil)
 			rate += unitRate
 		}
 	}
@@ -204,7 +206,7 @@ func TestBeatsBothBaselines(t *testing.T) {
 		for _, factor := range []float64{0.9, 0.7, 0.5, 0.3, 0.1}[:min(rounds(10), 5)] { // as in §V-D
 			budgets = append(budgets, must(tb.Cheapest(Options{MaxUtilization: factor})).Plan.Cost)
 		}
-		p := must(tb.planner(unlimited))
+		p := must(tb.planner(unlimited, 0))
 		for _, budget := range budgets { // not through Sweep, which lets ExaPlan start from the baseline
 			point := SweepPoint{budget, must(tb.Fastest(t.Context(), budget, unlimited)), p.oneDevice(budget), p.hybridStore(budget)}
 			for _, plan := range []*Plan{point.ExaPlan, point.OneDevice, point.HybridStore} {

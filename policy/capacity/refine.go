@@ -33,7 +33,8 @@ func (d *dimensioner) balance(groups []group, start []uint8, steps int) []uint8 
 		tiers := slices.Clone(best)
 		d.improve(groups, tiers, 1e-3, lagrangian)
 		sums := d.sum(groups, tiers)
-		if lagrangian(sums); cost > d.budget {
+		lagrangian(sums)
+		if cost > d.budget {
 			low = worth
 		} else {
 			high = worth
@@ -61,7 +62,7 @@ func (p *problem) onCounts(counts []float64) func([]demand) float64 {
 func (p *problem) fit(groups []group, start []uint8, counts []float64) []uint8 {
 	tiers, money := slices.Clone(start), p.price(counts)
 	var square, linear float64
-	fined := func(sums []demand) float64 {
+	penalized := func(sums []demand) float64 {
 		present, over := 0.0, 0.0
 		for k := range sums {
 			q := sums[k].queue(p.devices[k].Model)
@@ -75,7 +76,8 @@ func (p *problem) fit(groups []group, start []uint8, counts []float64) []uint8 {
 	// The square lets clusters change places. The linear fine then drives out
 	// those that gain least, until the rest fit.
 	for square = 30; linear < 1e3; {
-		if p.improve(groups, tiers, 1e-3, fined); p.overflow(p.sum(groups, tiers), counts) == 0 {
+		p.improve(groups, tiers, 1e-3, penalized)
+		if p.overflow(p.sum(groups, tiers), counts) == 0 {
 			return tiers
 		}
 		if square < 1e4 {

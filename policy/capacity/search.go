@@ -43,14 +43,14 @@ func (s *search) origin() []float64 {
 	return x
 }
 
-// afresh is a random point at which every device gets a fair share of the
+// randomStart is a random point at which every device gets a fair share of the
 // table, so that no run starts on the plateau where one is unused.
 // A device's time is worth about e^haste times its space.
-func (s *search) afresh(haste float64) []float64 {
+func (s *search) randomStart(timeBias float64) []float64 {
 	x := s.origin()
 	for k := range s.devices {
 		x[2*k] += s.random.NormFloat64()
-		x[2*k+1] += haste + s.random.NormFloat64()
+		x[2*k+1] += timeBias + s.random.NormFloat64()
 	}
 	for step := 1.0; step > 0.02; step *= 0.85 {
 		s.set(x)
@@ -105,7 +105,7 @@ func (s *search) minimize(ctx context.Context, start []float64, runs int, object
 		case run == runs-1:
 			spread = 0.2
 		case run%4 != 0:
-			from = s.afresh(float64(run) / 2)
+			from = s.randomStart(float64(run) / 2)
 		}
 		var covariance mat.Cholesky
 		covariance.Factorize(mat.NewDiagDense(dim, slices.Repeat([]float64{spread * spread}, dim)))

@@ -17,11 +17,8 @@ type SweepPoint struct {
 // Sweep runs Fastest, and the two baselines of ExaPlan's §V, for budgets that
 // rise in equal ratios from the least that will do. The last is the given one.
 func (w *Workload) Sweep(ctx context.Context, budget float64, steps int, o Options) ([]SweepPoint, error) {
-	p, err := w.planner(o)
+	p, err := w.planner(o, budget)
 	if err != nil {
-		return nil, err
-	}
-	if err := p.checkBudget(budget); err != nil {
 		return nil, err
 	}
 	cheap := p.buyer(nil)
@@ -73,7 +70,8 @@ func (p *planner) hybridStore(budget float64) *Plan {
 	low, high := p.ceiling*1e-4, p.ceiling
 	for step := range 13 {
 		b := tight.buyer(nil)
-		if b.search(p.fine, budget); b.best.cost <= budget*(1+1e-14) {
+		b.search(p.fine, budget)
+		if b.best.cost <= budget*(1+1e-14) {
 			best, high = b.plan(), tight.ceiling
 		} else if low = tight.ceiling; step == 0 {
 			return nil

@@ -29,13 +29,13 @@ type tenant struct {
 // A stake is what tenants stand to lose, in a form that can be summed. A
 // tenant's SLO holds while busy + residual/slack ≤ 1.
 type stake struct {
-	utility  float64
-	curable  float64 // the utility of those with any slack
-	perSlack float64 // Σ utility/slack, of the same
+	utility    float64
+	attainable float64 // the utility of those with any slack
+	perSlack   float64 // Σ utility/slack, of the same
 }
 
 func (s stake) plus(t stake, sign float64) stake {
-	return stake{s.utility + sign*t.utility, s.curable + sign*t.curable, s.perSlack + sign*t.perSlack}
+	return stake{s.utility + sign*t.utility, s.attainable + sign*t.attainable, s.perSlack + sign*t.perSlack}
 }
 
 // A gauge prices a change to one vat in one step, in logarithmic time.
@@ -58,7 +58,7 @@ func (g *gauge) price(t tenant, sign float64) cost {
 	if t.slack < wait {
 		s = s.plus(t.stake, sign)
 	}
-	return cost{s.utility, max((q.busy-1)*s.curable+q.residual*s.perSlack, 0)}
+	return cost{s.utility, max((q.busy-1)*s.attainable+q.residual*s.perSlack, 0)}
 }
 
 func (g *gauge) add(t tenant) {

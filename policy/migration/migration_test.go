@@ -8,6 +8,8 @@ import (
 	"strings"
 	"testing"
 
+	"gonum.org/v1/gonum/stat"
+
 	"pgregory.net/rapid"
 
 	"github.com/vatd-project/vatd/policy/device"
@@ -138,9 +140,9 @@ func TestSuggestsSlowingTheLessImportant(t *testing.T) {
 }
 
 func TestWaitMatchesASimulatedQueue(t *testing.T) {
-	got := simulated.Run(1, []simulated.Source{
+	got := stat.Mean(simulated.Run(1, []simulated.Source{
 		{Rate: 40, Service: simulated.Exponential(0.005)}, {Rate: 15, Service: simulated.Exponential(0.03)},
-	}, 300_000)[0].Mean()
+	}, 300_000)[0], nil)
 	if want := (queue{}).with(40, 0.005).with(15, 0.03).wait() + 0.005; math.Abs(got/want-1) > 0.05 {
 		t.Errorf("simulated %g, modelled %g", got, want)
 	}

@@ -19,7 +19,7 @@ func Plan(state State) (Decision, error) {
 	if err != nil {
 		return Decision{}, err
 	}
-	p := planner{before: m.layout(nil), doomed: make([]bool, len(m.units))}
+	p := planner{before: m.layout(nil), deletedTooSoon: make([]bool, len(m.units))}
 	p.losses = p.before.losses()
 	d := Decision{Loss: floats.Sum(p.losses), Chosen: -1}
 	for i := range m.units {
@@ -40,7 +40,8 @@ func Plan(state State) (Decision, error) {
 	for _, s := range p.found[:min(len(p.found), topK)] {
 		d.Candidates = append(d.Candidates, s.Candidate)
 	}
-	if d.choose(cmp.Or(state.MinSaving, 0.1)); d.Chosen >= 0 {
+	d.choose(cmp.Or(state.MinSaving, 0.1))
+	if d.Chosen >= 0 {
 		d.Candidates[d.Chosen].Rates = p.found[d.Chosen].rates()
 	}
 	return d, nil
@@ -48,12 +49,12 @@ func Plan(state State) (Decision, error) {
 
 // A planner collects scheduled candidates.
 type planner struct {
-	before   layout
-	losses   []float64
-	probes   [][]int
-	doomed   []bool // units that are deleted before a move of them pays back
-	found    []schedule
-	obstacle string // why a set of moves was dropped
+	before         layout
+	losses         []float64
+	probes         [][]int
+	deletedTooSoon []bool // units that are deleted before a move of them pays back
+	found          []schedule
+	obstacle       string // why a set of moves was dropped
 }
 
 func (p *planner) explore() {
@@ -62,15 +63,15 @@ func (p *planner) explore() {
 	p.probes = p.before.probes(p.losses)
 	firstLoss := float64(slices.IndexFunc(p.losses, func(loss float64) bool { return loss > 0 })) * p.before.Step
 	for i := range units {
-		p.doomed[i] = units[i].Lifetime <= firstLoss
+		p.deletedTooSoon[i] = units[i].Lifetime <= firstLoss
 	}
 	try := func(how strategy, blocked []bool) (picks []pick) {
 		for range maxRetries + 1 {
-			for i, doomed := range p.doomed {
-				blocked[i] = blocked[i] || doomed
+			for i, deletedTooSoon := range p.deletedTooSoon {
+				blocked[i] = blocked[i] || deletedTooSoon
 			}
 			search := p.before.newSearch(how, p.probes)
-			if picks = search.run(blocked); len(picks) == 0 || p.consider(picks, how.inflate == safety && search.cured()) {
+			if picks = search.run(blocked); len(picks) == 0 || p.consider(picks, how.inflate == safety && search.meetsEverySLO()) {
 				break
 			}
 			p.obstacle = tooSoon
@@ -123,7 +124,7 @@ func (p *planner) consider(picks []pick, safe bool) bool {
 	}
 	for _, h := range hops {
 		if p.before.units[h.unit].Lifetime <= s.Payback {
-			p.doomed[h.unit], ok = true, false
+			p.deletedTooSoon[h.unit], ok = true, false
 		}
 	}
 	if !ok {

@@ -96,7 +96,7 @@ func (s *search) tenant(i, vat, step int) tenant {
 	u := &s.units[i]
 	t := tenant{unit: i, rate: s.inflate * u.rate(step), service: s.service(u, vat), stake: stake{utility: u.utility(step)}}
 	if t.slack = u.latency - t.service; t.slack > u.latency/100 {
-		t.curable, t.perSlack = t.utility, t.utility/t.slack
+		t.attainable, t.perSlack = t.utility, t.utility/t.slack
 	}
 	return t
 }
@@ -201,8 +201,8 @@ func (s *search) run(blocked []bool) (picks []pick) {
 	return s.prune(picks)
 }
 
-// cured reports whether no loss is left at any probe.
-func (s *search) cured() bool {
+// meetsEverySLO reports whether no loss is left at any probe.
+func (s *search) meetsEverySLO() bool {
 	return !slices.ContainsFunc(slices.Concat(s.gauges...), func(g gauge) bool { return g.now.loss > s.noise })
 }
 

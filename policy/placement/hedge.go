@@ -63,7 +63,8 @@ func (m *model) hedge(routes [][]float64, lost []float64, planned []outcome, pea
 	}
 	for round := 0; ; round++ {
 		h.deal(even)
-		if h.sum(even); round == hedgeRounds {
+		h.sum(even)
+		if round == hedgeRounds {
 			break
 		}
 		for i := range h.vats {
@@ -78,9 +79,9 @@ func (m *model) hedge(routes [][]float64, lost []float64, planned []outcome, pea
 	}
 }
 
-// aim is the mean read rate that a vat's new bytes should stay under: halfway
+// targetRate is the mean read rate that a vat's new bytes should stay under: halfway
 // to the ceiling, so that a fit that is not quite finished stays below it.
-func (v *hedgeVat) aim() float64 { return (v.load + v.ceiling) / 2 / v.intake }
+func (v *hedgeVat) targetRate() float64 { return (v.load + v.ceiling) / 2 / v.intake }
 
 func (h *hedger) deal(routes [][]float64) {
 	for _, i := range h.classes {
@@ -88,7 +89,7 @@ func (h *hedger) deal(routes [][]float64) {
 		for k, to := range c.accepts {
 			v := &h.vats[to]
 			if route[k] = v.weight; v.tilt > 0 {
-				route[k] *= math.Exp(min(max(v.tilt*(v.aim()-c.ReadRate), -100), 100))
+				route[k] *= math.Exp(min(max(v.tilt*(v.targetRate()-c.ReadRate), -100), 100))
 			}
 		}
 		for k, least := 0, 1e-3*slices.Max(route); k < len(route); k++ {
@@ -125,7 +126,7 @@ func (v *hedgeVat) adjust() {
 	mean := v.moments[1] / v.moments[0]
 	if variance := v.moments[2]/v.moments[0] - mean*mean; variance > 1e-9*mean*mean && !math.IsInf(v.ceiling, 1) {
 		deviation := math.Sqrt(variance)
-		v.tilt = max(v.tilt+min(max((mean-v.aim())/deviation, -0.5), 0.5)/deviation, 0)
+		v.tilt = max(v.tilt+min(max((mean-v.targetRate())/deviation, -0.5), 0.5)/deviation, 0)
 	}
 }
 

@@ -1,8 +1,10 @@
 package placement
 
 import (
+	"cmp"
 	"math"
 	"slices"
+	"sort"
 
 	"github.com/vatd-project/vatd/policy/placement/internal/lp"
 )
@@ -107,15 +109,7 @@ func newModel(s State) (*model, error) {
 func (m *model) measure() {
 	for i := range m.vats {
 		v := &m.vats[i]
-		slices.SortFunc(v.pieces, func(a, b piece) int {
-			switch {
-			case a.value < b.value:
-				return -1
-			case a.value > b.value:
-				return 1
-			}
-			return 0
-		})
+		slices.SortFunc(v.pieces, func(a, b piece) int { return cmp.Compare(a.value, b.value) })
 		used := 0.0
 		for k := range v.pieces {
 			p := &v.pieces[k]
@@ -126,9 +120,7 @@ func (m *model) measure() {
 		v.room = v.usable - used
 		m.capacity += v.Capacity
 	}
-	if m.capacity == 0 {
-		m.capacity = 1
-	}
+	m.capacity = cmp.Or(m.capacity, 1)
 	for _, c := range m.classes {
 		m.rateUnit = max(m.rateUnit, c.ReadRate)
 	}
@@ -296,18 +288,11 @@ func (v *vat) upTo(level float64) float64 {
 	if level < roomValue {
 		return min(v.room, 0)
 	}
-	low, high := 0, len(v.pieces)
-	for low < high {
-		if mid := (low + high) / 2; v.pieces[mid].value <= level {
-			low = mid + 1
-		} else {
-			high = mid
-		}
-	}
-	if low == 0 {
+	within := sort.Search(len(v.pieces), func(i int) bool { return v.pieces[i].value > level })
+	if within == 0 {
 		return v.room
 	}
-	return v.room + v.pieces[low-1].through
+	return v.room + v.pieces[within-1].through
 }
 
 // roomValue ranks free space before data that is worth nothing.

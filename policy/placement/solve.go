@@ -40,7 +40,7 @@ func (m *model) optimise(ctx context.Context) (lp.Solution, error) {
 	best := lp.Solution{X: m.start()}
 	for run := range runs {
 		if run == 1 {
-			m.dropCrumbs(best.X)
+			m.dropRoundingErrors(best.X)
 			m.complete(best.X)
 		}
 		var err error

@@ -129,20 +129,20 @@ func (m *model) complete(x []float64) {
 	}
 }
 
-// dropCrumbs puts columns that are all but empty or full on their bound. A crumb
+// dropRoundingErrors puts columns that are all but empty or full on their bound. A crumb
 // of hot data on a small vat can otherwise be all that is left of the objective.
-func (m *model) dropCrumbs(x []float64) {
-	const crumb = 1e-10
+func (m *model) dropRoundingErrors(x []float64) {
+	const negligible = 1e-10
 	for j, f := range m.flows {
 		switch c := m.lp.Columns[j]; f.kind {
 		case deleted:
-			if x[j] > (1-crumb)*c.Upper {
+			if x[j] > (1-negligible)*c.Upper {
 				x[j] = c.Upper
-			} else if x[j] < crumb*c.Upper {
+			} else if x[j] < negligible*c.Upper {
 				x[j] = 0
 			}
 		case placed, pinned, moved:
-			if x[j] < crumb*m.lp.Supplies[c.Supply] {
+			if x[j] < negligible*m.lp.Supplies[c.Supply] {
 				x[j] = 0
 			}
 		}

@@ -111,7 +111,8 @@ func (p placementPolicy) placeByRule(w *placementWorld, arrivals []float64) {
 		weights := p.rule(c, w, readings)
 		total := floats.Sum(weights)
 		for k, v := range c.accepts {
-			if w.write(v, i, bytes*weights[k]/total); p.fresh && weights[k] > 0 {
+			w.write(v, i, bytes*weights[k]/total)
+			if p.fresh && weights[k] > 0 {
 				readings[v] = w.vats[v].reading()
 			}
 		}

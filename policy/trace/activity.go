@@ -22,8 +22,8 @@ var windows = [...]time.Duration{
 	400 * time.Millisecond, 1600 * time.Millisecond, 6400 * time.Millisecond,
 }
 
-// spell is a run of requests with no long silence in it.
-type spell struct{ from, to time.Duration }
+// activePeriod is a run of requests with no long silence in it.
+type activePeriod struct{ from, to time.Duration }
 
 // activity records when one source was active, in bounded memory.
 type activity struct {
@@ -31,23 +31,23 @@ type activity struct {
 	recent  []time.Duration       // within the widest window of the latest
 	within  [len(windows)]int     // how many of those are within each window
 	pairs   [len(windows)]float64 // of requests within each window of each other
-	spells  []spell
-	gap     time.Duration // the silence that ends a spell
+	periods []activePeriod
+	gap     time.Duration // the silence that ends a period
 }
 
 // add reports false for a request that comes too late to be put in order.
-func (a *activity) add(at time.Duration, maxSpells int) bool {
-	if len(a.spells) > 0 && at < a.spells[len(a.spells)-1].to {
+func (a *activity) add(at time.Duration, maxPeriods int) bool {
+	if len(a.periods) > 0 && at < a.periods[len(a.periods)-1].to {
 		return false
 	}
 	if a.pending = append(a.pending, at); len(a.pending) == 2*reorder {
-		a.settle(reorder, maxSpells)
+		a.sortPending(reorder, maxPeriods)
 	}
 	return true
 }
 
-// settle takes in the n earliest pending requests.
-func (a *activity) settle(n, maxSpells int) {
+// sortPending takes in the n earliest pending requests.
+func (a *activity) sortPending(n, maxPeriods int) {
 	slices.Sort(a.pending)
 	for _, at := range a.pending[:n] {
 		for w, window := range windows {
@@ -60,32 +60,32 @@ func (a *activity) settle(n, maxSpells int) {
 		}
 		a.recent = append(a.recent, at)
 		a.recent = a.recent[len(a.recent)-a.within[len(windows)-1]:]
-		a.spells = extend(a.spells, spell{at, at}, a.gap)
+		a.periods = extend(a.periods, activePeriod{at, at}, a.gap)
 	}
 	a.pending = slices.Delete(a.pending, 0, n)
-	for len(a.spells) > maxSpells {
+	for len(a.periods) > maxPeriods {
 		a.gap *= 2
-		a.spells = join(a.spells, a.gap)
+		a.periods = join(a.periods, a.gap)
 	}
 }
 
-func extend(spells []spell, next spell, gap time.Duration) []spell {
-	if n := len(spells) - 1; n >= 0 && next.from-spells[n].to <= gap {
-		spells[n].to = next.to
-		return spells
+func extend(periods []activePeriod, next activePeriod, gap time.Duration) []activePeriod {
+	if n := len(periods) - 1; n >= 0 && next.from-periods[n].to <= gap {
+		periods[n].to = next.to
+		return periods
 	}
-	return append(spells, next)
+	return append(periods, next)
 }
 
-func join(spells []spell, gap time.Duration) (joined []spell) {
-	for _, s := range spells {
+func join(periods []activePeriod, gap time.Duration) (joined []activePeriod) {
+	for _, s := range periods {
 		joined = extend(joined, s, gap)
 	}
 	return joined
 }
 
-func active(spells []spell) (seconds float64) {
-	for _, s := range spells {
+func active(periods []activePeriod) (seconds float64) {
+	for _, s := range periods {
 		seconds += (s.to - s.from).Seconds()
 	}
 	return seconds
@@ -113,14 +113,14 @@ func (a *activity) burst(requests, rate, service float64) float64 {
 // source that is always on. A silence ends a phase if a Poisson process of that
 // rate would hardly have left it. Rate and silence depend on each other, so
 // they are refined in turn, starting from the rate over the whole trace.
-func (a *activity) phases(requests, seconds, service float64) (on []spell, rate float64) {
+func (a *activity) phases(requests, seconds, service float64) (on []activePeriod, rate float64) {
 	rate = requests / seconds
 	for range 30 {
 		burst := a.burst(requests, rate, service)
 		// About one phase in fifty is then cut in two by chance.
 		gap := burst / rate * (4 + max(math.Log(requests/burst/float64(max(len(on), 1))), 0))
-		spells := join(a.spells, time.Duration(min(gap, seconds)*1e9))
-		n, busy := float64(len(spells)), active(spells)
+		periods := join(a.periods, time.Duration(min(gap, seconds)*1e9))
+		n, busy := float64(len(periods)), active(periods)
 		if busy < shortestOn*n || seconds-busy < max(gap, seconds/50) {
 			break
 		}
@@ -129,13 +129,13 @@ func (a *activity) phases(requests, seconds, service float64) (on []spell, rate 
 		if next <= rate {
 			break
 		}
-		on, rate = spells, next
+		on, rate = periods, next
 	}
 	return on, rate
 }
 
 // shared is the time for which both are ON.
-func shared(a, b []spell) (seconds float64) {
+func shared(a, b []activePeriod) (seconds float64) {
 	for len(a) > 0 && len(b) > 0 {
 		seconds += max(min(a[0].to, b[0].to)-max(a[0].from, b[0].from), 0).Seconds()
 		if a[0].to < b[0].to {

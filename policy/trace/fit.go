@@ -14,7 +14,7 @@ import (
 
 const (
 	maxSources   = 256
-	maxSpells    = 1 << 20 // over all sources
+	maxPeriods   = 1 << 20 // over all sources
 	maxResponses = 1 << 20
 )
 
@@ -47,11 +47,12 @@ func (f *Fitter) Add(r Request) error {
 		s = &source{activity: activity{gap: shortestOff}}
 		f.sources[r.Source] = s
 	}
-	if !s.add(r.At, maxSpells/len(f.sources)) {
+	if !s.add(r.At, maxPeriods/len(f.sources)) {
 		return fmt.Errorf("this request comes after more than %d later ones; sort the trace by time", reorder)
 	}
 	f.totals.add(r)
-	if s.sizes.add(float64(r.Size)); r.Read {
+	s.sizes.add(float64(r.Size))
+	if r.Read {
 		s.reads++
 	}
 	if r.Timed {
@@ -87,10 +88,10 @@ func (f *Fitter) Fit(model device.Model) (Fit, error) {
 		return Fit{}, err
 	}
 	fit, seconds := Fit{Totals: f.totals, Response: f.responses.Percentile(0.95)}, f.totals.Duration().Seconds()
-	var phases [][]spell
+	var phases [][]activePeriod
 	for _, name := range slices.Sorted(maps.Keys(f.sources)) {
 		s := f.sources[name]
-		s.settle(len(s.pending), maxSpells)
+		s.sortPending(len(s.pending), maxPeriods)
 		service := model.ServiceTime(s.sizes.mean)
 		on, rate := s.phases(s.sizes.count, seconds, service)
 		stream := admission.Stream{
@@ -121,7 +122,7 @@ func (f *Fitter) Fit(model device.Model) (Fit, error) {
 // overlap estimates the paper's p from the share of one source's ON time that
 // the other is ON too. Its state at the very first request would say little:
 // of two sources that start together, each is first half of the time.
-func overlap(starts, other []spell, duty float64) (p float64, dependent bool) {
+func overlap(starts, other []activePeriod, duty float64) (p float64, dependent bool) {
 	p = shared(starts, other) / active(starts)
 	switch {
 	case p <= 0.05*duty:

@@ -119,13 +119,13 @@ func TestOrderMattersOnlyPastTheWindow(t *testing.T) {
 	t.Error("a long reversed trace was taken")
 }
 
-func TestSpellsStayWithinTheirLimit(t *testing.T) {
+func TestPeriodsStayWithinTheirLimit(t *testing.T) {
 	a := activity{gap: shortestOff}
 	for i := range 5 * reorder {
 		a.add(time.Duration(i+i/1000*500)*time.Second, 200)
 	}
-	if a.settle(len(a.pending), 200); len(a.spells) != 82 {
-		t.Errorf("%d spells, want the 82 that long silences part", len(a.spells))
+	if a.sortPending(len(a.pending), 200); len(a.periods) != 82 {
+		t.Errorf("%d periods, want the 82 that long silences part", len(a.periods))
 	}
 }
 

@@ -38,15 +38,6 @@ type Source struct {
 // Responses are response times, in seconds.
 type Responses []float64
 
-// Mean is NaN for no responses.
-func (r Responses) Mean() float64 {
-	sum := 0.0
-	for _, x := range r {
-		sum += x
-	}
-	return sum / float64(len(r))
-}
-
 // Percentile is the nearest-rank quantile p, from 0 to 1, or NaN for no
 // responses. It sorts r.
 func (r Responses) Percentile(p float64) float64 {

@@ -3,6 +3,8 @@ package queue
 import (
 	"math"
 	"testing"
+
+	"gonum.org/v1/gonum/stat"
 )
 
 func near(t *testing.T, what string, got, want, tolerance float64) {
@@ -16,7 +18,7 @@ func TestMeanFollowsPollaczekKhinchine(t *testing.T) {
 	const rate, mean = 50, 0.01
 	for variance, service := range map[float64]Service{0: Constant(mean), 1e-4: Exponential(mean), 2e-4: Lognormal(mean, 2e-4)} {
 		got := Run(1, []Source{{Rate: rate, Service: service}}, 300_000)[0]
-		near(t, "mean response", got.Mean(), mean+rate*(mean*mean+variance)/(2*(1-rate*mean)), 0.03)
+		near(t, "mean response", stat.Mean(got, nil), mean+rate*(mean*mean+variance)/(2*(1-rate*mean)), 0.03)
 	}
 }
 

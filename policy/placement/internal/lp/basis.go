@@ -120,10 +120,10 @@ func (b *basis) reprice() {
 // row is None, for the key column leaving.
 func (b *basis) exchange(entering, leaving, row int32) {
 	b.basic[leaving] = false
-	sound := true
+	stable := true
 	put := func(row, j int32) {
 		b.setHead(row, j)
-		sound = sound && b.factors.replace(row, b.column(j))
+		stable = stable && b.factors.replace(row, b.column(j))
 		b.age++
 	}
 	if row == None {
@@ -144,7 +144,7 @@ func (b *basis) exchange(entering, leaving, row int32) {
 		}
 	}
 	put(row, entering)
-	if !sound || b.factors.worn() {
+	if !stable || b.factors.tooDense() {
 		b.refactor()
 	} else {
 		b.reprice()

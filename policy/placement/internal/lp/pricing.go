@@ -11,20 +11,12 @@ const (
 // waterline, never enter, so it looks at a shortlist and only now and then at all.
 type pricer struct {
 	shortlist []int32
-	next      int    // where the search of the shortlist goes on
-	looked    int    // columns priced since the last sweep
-	used      []bool // by column: it has moved
-	rejected  map[int32]bool
-	pricedKey int32 // the key last priced, for the columns next to it
+	next      int            // where the search of the shortlist goes on
+	looked    int            // columns priced since the last sweep
+	used      []bool         // by column: it has moved
+	rejected  map[int32]bool // columns that may not enter until some step makes progress
+	pricedKey int32          // the key last priced, for the columns next to it
 	keyCost   float64
-}
-
-// reject bars a column from entering until some step makes progress.
-func (p *pricer) reject(j int32) {
-	if p.rejected == nil {
-		p.rejected = map[int32]bool{}
-	}
-	p.rejected[j] = true
 }
 
 // gain is what a unit move of column j saves, and the direction of that move.

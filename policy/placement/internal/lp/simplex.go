@@ -37,7 +37,7 @@ func (p *Problem) Solve(ctx context.Context, start []float64, maxSteps int) (Sol
 	s := &simplex{
 		basis: newBasis(p, start), direction: make([]float64, len(p.Rows)), keyRate: make([]float64, len(p.Supplies)),
 		random: rand.New(rand.NewPCG(1, 1)),
-		pricer: pricer{used: make([]bool, len(p.Columns)+len(p.Rows))},
+		pricer: pricer{used: make([]bool, len(p.Columns)+len(p.Rows)), rejected: map[int32]bool{}},
 	}
 	for steps := range maxSteps {
 		if steps%64 == 0 && ctx.Err() != nil {
@@ -53,7 +53,8 @@ func (p *Problem) Solve(ctx context.Context, start []float64, maxSteps int) (Sol
 		}
 	}
 	rough := slices.Clone(s.x)
-	if s.polish(); p.Check(s.x[:s.slacks]) != nil {
+	s.polish()
+	if p.Check(s.x[:s.slacks]) != nil {
 		s.x = rough
 	}
 	return s.solution(), nil
@@ -135,7 +136,7 @@ func (s *simplex) step(entering int32, sign float64) {
 		magnitude += math.Abs(part)
 	}
 	if slope >= -1e-13*magnitude { // the prices promised a gain that is only their rounding
-		s.reject(entering)
+		s.rejected[entering] = true
 		return
 	}
 	leaving, length := s.chooseLeaving()
