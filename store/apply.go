@@ -134,7 +134,7 @@ func (e *editor) storeTotals() error {
 }
 
 func (e *editor) change(sorted sortedPaths) (changed bool, err error) {
-	if e.deservesRun(sorted) {
+	if e.needsOwnRun(sorted) {
 		run, err := e.vat.NextSequence()
 		if err != nil {
 			return false, err
@@ -144,7 +144,7 @@ func (e *editor) change(sorted sortedPaths) (changed bool, err error) {
 	ghosts := newGhosts(e.vat, e.totals)
 	changed, err = packed.Update(e.vat.Bucket(filesBucket), sorted.keys, func(i int, value []byte) []byte {
 		c := &e.update.Changes[sorted.index[i]]
-		if len(e.order.edits) == 0 && (value == nil) != c.Gone { // the rest are likely to be news too
+		if len(e.order.edits) == 0 && (value == nil) != c.Gone { // the rest are likely to be real changes too
 			e.order.reserve(len(sorted.keys)-i, sorted.length)
 		}
 		if value != nil {
@@ -165,30 +165,26 @@ func (e *editor) change(sorted sortedPaths) (changed bool, err error) {
 	return changed, e.order.write(e.vat.Bucket(orderBucket))
 }
 
-// deservesRun judges by a sample whether the changes add many files to a label. A
-// timed scan brings as many changes, but few that are news, and would add runs without end.
-func (e *editor) deservesRun(sorted sortedPaths) bool {
+// needsOwnRun judges by a sample whether the changes add many files to a label. A
+// timed scan brings as many changes, but few that add a file, and would add runs without end.
+func (e *editor) needsOwnRun(sorted sortedPaths) bool {
 	const samples = 32
 	if len(sorted.keys) < ownRun {
 		return false
 	}
-	files, news := packed.NewCursor(e.vat.Bucket(filesBucket)), 0
+	files, added := packed.NewCursor(e.vat.Bucket(filesBucket)), 0
 	for n := range samples {
 		i := (2*n + 1) * len(sorted.keys) / (2 * samples)
 		key, c := sorted.keys[i], &e.update.Changes[sorted.index[i]]
 		group, known := e.groups[c.Label]
 		if !c.Gone && (!known || !files.Seek(key) || !bytes.Equal(files.Key(), key) || e.decode(key, files.Value()).group != group) {
-			news++
+			added++
 		}
 	}
-	return news >= samples/4
+	return added >= samples/4
 }
 
-func (e *editor) fail(err error) {
-	if e.err == nil {
-		e.err = err
-	}
-}
+func (e *editor) fail(err error) { e.err = cmp.Or(e.err, err) }
 
 func (e *editor) decode(key, value []byte) entry {
 	old, err := decodeEntry(value)
@@ -215,7 +211,8 @@ func (e *editor) replace(c *Change, old entry, oldValue []byte) []byte {
 	} else if next.run = old.run; next == old {
 		return oldValue
 	}
-	if e.uncount(old); c.Gone {
+	e.uncount(old)
+	if c.Gone {
 		return nil
 	}
 	return e.insert(next, c.Path)

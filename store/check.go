@@ -24,7 +24,7 @@ func (s *Store) Check() (findings []string, err error) {
 			findings = append(findings, fmt.Sprintf(format, args...))
 		}
 	}
-	// First, since neither what follows nor guard can cope with every damaged page.
+	// First, since neither what follows nor recoverDamage can cope with every damaged page.
 	err = s.transact(anyGeneration, true, func(tx *bolt.Tx) error { return cmp.Or(checkPages(tx, s.file), errUnchanged) })
 	if err != nil {
 		return nil, err

@@ -15,7 +15,7 @@ import (
 // each may have a page to itself, and writing those pages would be most of what
 // deleting costs. So a deleted file's entry may stay in that list as a ghost: an
 // entry that the list by time does not have. Only entries no newer than their
-// group's haunted time need to be looked up to tell.
+// group's newestGhost need to be looked up to tell.
 //
 // A block loses its ghosts once they make up one ghostShare of it. A scan drops
 // them all, since Names gives it their paths to look at.
@@ -33,7 +33,7 @@ func newGhosts(vat *bolt.Bucket, totals *Totals) *ghosts {
 }
 
 func (g *ghosts) mayBe(e entry) bool {
-	return int(e.group) < len(g.groups) && e.written <= g.groups[e.group].haunted
+	return int(e.group) < len(g.groups) && e.written <= g.groups[e.group].newestGhost
 }
 
 // is reports whether the entry under a path key is a ghost. Ask err afterwards.
@@ -89,7 +89,7 @@ func (e *editor) delete(paths []string, sorted sortedPaths) (changed bool, err e
 			dropped = dropped[:kept]
 			for _, old := range fresh {
 				g := e.touch(old.group)
-				g.haunted = max(g.haunted, old.written)
+				g.newestGhost = max(g.newestGhost, old.written)
 			}
 		} else if suspects > 0 {
 			for key, value := range block {

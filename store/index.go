@@ -2,6 +2,7 @@ package store
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"math"
 	"slices"
@@ -44,10 +45,8 @@ func (s *Store) Index(vat string) (*Index, error) {
 		ix.generation = s.generation
 		if b := ix.bucket(tx); b != nil {
 			totals, err := readTotals(b)
-			if ix.totals.Store(totals); err != nil {
-				return err
-			}
-			return errUnchanged
+			ix.totals.Store(totals)
+			return cmp.Or(err, errUnchanged)
 		}
 		ix.totals.Store(&Totals{})
 		b, err := tx.Bucket(vatsBucket).CreateBucket(ix.name)

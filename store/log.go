@@ -37,7 +37,8 @@ func encodeDecisions(decisions []Decision) []byte {
 		b = appendString(b, d.Path)
 		before := [...]string{last.Action, last.Reason, last.Vat, last.Class}
 		for i, word := range [...]string{d.Action, d.Reason, d.Vat, d.Class} {
-			if b = appendInts(b, flag(word != before[i])); word != before[i] {
+			b = appendInts(b, flag(word != before[i]))
+			if word != before[i] {
 				b = appendString(b, word)
 			}
 		}

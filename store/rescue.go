@@ -28,7 +28,7 @@ func (s *Store) note(change func(*Trouble)) {
 func (s *Store) abandon() {
 	if db := s.db; db != nil {
 		_ = unix.Flock(int(s.file.Fd()), unix.LOCK_UN) // Close does the same, if it gets that far
-		go func() { _ = guard(db.Close) }()
+		go func() { _ = recoverDamage(db.Close) }()
 	}
 	s.db, s.file = nil, nil
 }

@@ -119,7 +119,7 @@ func (s *Store) openDisk() error {
 // attach opens file as the database, and takes it over.
 func (s *Store) attach(file *os.File) error {
 	var db *bolt.DB
-	err := guard(func() (err error) {
+	err := recoverDamage(func() (err error) {
 		db, err = bolt.Open(s.path, 0o600, &bolt.Options{
 			Timeout:         200 * time.Millisecond,
 			FreelistType:    bolt.FreelistMapType,
@@ -139,7 +139,7 @@ func (s *Store) attach(file *os.File) error {
 	})
 	if err != nil {
 		if db != nil {
-			_ = guard(db.Close) // the first error says more
+			_ = recoverDamage(db.Close) // the first error says more
 		}
 		_ = file.Close()
 		return err
@@ -150,7 +150,6 @@ func (s *Store) attach(file *os.File) error {
 
 // prepare checks the length and format of a file, and lays out a new one.
 func prepare(db *bolt.DB, file *os.File, unchecked bool) error {
-	fresh := false
 	err := db.Update(func(tx *bolt.Tx) error {
 		if info, err := file.Stat(); err != nil {
 			return err
@@ -163,8 +162,7 @@ func prepare(db *bolt.DB, file *os.File, unchecked bool) error {
 			}
 		}
 		if first, _ := tx.Cursor().First(); first == nil {
-			fresh = true
-			return errUnchanged
+			return layOut(tx)
 		}
 		found, err := strconv.Atoi(string(tx.Bucket(metaBucket).Get(formatKey)))
 		if found > format {
@@ -174,19 +172,19 @@ func prepare(db *bolt.DB, file *os.File, unchecked bool) error {
 		}
 		return errUnchanged
 	})
-	if !errors.Is(err, errUnchanged) {
-		return err
-	} else if !fresh {
+	if errors.Is(err, errUnchanged) {
 		return nil
 	}
-	return db.Update(func(tx *bolt.Tx) error {
-		for _, name := range [][]byte{metaBucket, vatsBucket, logBucket} {
-			if _, err := tx.CreateBucket(name); err != nil {
-				return err
-			}
+	return err
+}
+
+func layOut(tx *bolt.Tx) error {
+	for _, name := range [][]byte{metaBucket, vatsBucket, logBucket} {
+		if _, err := tx.CreateBucket(name); err != nil {
+			return err
 		}
-		return tx.Bucket(metaBucket).Put(formatKey, []byte(strconv.Itoa(format)))
-	})
+	}
+	return tx.Bucket(metaBucket).Put(formatKey, []byte(strconv.Itoa(format)))
 }
 
 // Close waits for transactions to end, and releases the directory.
@@ -195,7 +193,7 @@ func (s *Store) Close() error {
 	defer s.mu.Unlock()
 	var err error
 	if s.db != nil {
-		if err, s.db = guard(s.db.Close), nil; err == nil && s.Trouble().Unwritable == nil {
+		if err, s.db = recoverDamage(s.db.Close), nil; err == nil && s.Trouble().Unwritable == nil {
 			s.leaveCleanMark()
 		}
 	}
@@ -213,8 +211,8 @@ func (s *Store) Trouble() Trouble {
 	return s.trouble
 }
 
-// guard turns the panics and memory faults of a damaged file into errors.
-func guard(fn func() error) (err error) {
+// recoverDamage turns the panics and memory faults of a damaged file into errors.
+func recoverDamage(fn func() error) (err error) {
 	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
 	defer func() {
 		if r := recover(); r != nil {
@@ -253,7 +251,7 @@ func (s *Store) attempt(generation int, write bool, fn func(*bolt.Tx) error) (*b
 	} else if generation != anyGeneration && generation != s.generation {
 		return nil, ErrReplaced
 	}
-	return s.db, guard(func() error {
+	return s.db, recoverDamage(func() error {
 		tx, err := s.db.Begin(write)
 		if err != nil {
 			return err

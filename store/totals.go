@@ -40,8 +40,8 @@ type Group struct {
 	// Spans count the same files by time, oldest first. Their number grows with
 	// the logarithm of the oldest file's age, and not with the number of files.
 	Spans []Span
-	// haunted is the time of the newest ghost that it has had; see ghostShare.
-	haunted int64
+	// newestGhost is the time of the newest ghost that it has had; see ghostShare.
+	newestGhost int64
 }
 
 // A Span counts the files written from Oldest to Newest, in Unix nanoseconds.
@@ -105,7 +105,7 @@ func (g *Group) compact(now int64) {
 }
 
 func (g *Group) encode() []byte {
-	b, last := appendInts(appendString(nil, g.Class), flag(g.Held), g.haunted), int64(0)
+	b, last := appendInts(appendString(nil, g.Class), flag(g.Held), g.newestGhost), int64(0)
 	for _, s := range g.Spans {
 		b, last = appendInts(b, s.Oldest-last, s.Newest-s.Oldest, s.Files, s.Bytes), s.Newest
 	}
@@ -114,7 +114,7 @@ func (g *Group) encode() []byte {
 
 func decodeGroup(value []byte) (Group, error) {
 	d := unseal(value)
-	g := Group{Label: Label{d.string(), d.int() != 0}, haunted: d.int()}
+	g := Group{Label: Label{d.string(), d.int() != 0}, newestGhost: d.int()}
 	for last := int64(0); d.more(); {
 		s := Span{Oldest: last + d.int()}
 		s.Newest = s.Oldest + d.int()

@@ -143,7 +143,8 @@ func severity(level slog.Level) (journal.Priority, string) {
 func journalFields(fields []field) map[string]string {
 	vars := map[string]string{"SYSLOG_IDENTIFIER": "vatd"}
 	for _, f := range fields {
-		if vars[fieldName(f.key)] = f.value; f.key == eventKey {
+		vars[fieldName(f.key)] = f.value
+		if f.key == eventKey {
 			vars["MESSAGE_ID"] = MessageID(f.value)
 		}
 	}

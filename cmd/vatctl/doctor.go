@@ -3,10 +3,8 @@ package main
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"io"
-	"io/fs"
 	"os"
 	"slices"
 	"time"
@@ -42,7 +40,7 @@ daemon is down.`,
 		Example: "  sudo vatctl doctor\n  vatctl doctor --config ./vatd.toml --json",
 		Args:    cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			cfg, unread := doctorConfig(file)
+			cfg, unread := textfile.ReadConfig(file, "")
 			if unread != nil && cmd.Flags().Changed("config") {
 				return cli.BadInput(unread)
 			} else if unread == nil {
@@ -61,18 +59,8 @@ daemon is down.`,
 			return nil
 		},
 	}
-	cmd.Flags().StringVarP(&file, "config", "c", "/etc/vatd/vatd.toml", "the daemon's configuration, which also names its socket")
+	cmd.Flags().StringVarP(&file, "config", "c", textfile.DefaultConfig, "the daemon's configuration, which also names its socket")
 	return cmd
-}
-
-func doctorConfig(file string) (*config.Config, error) {
-	text, err := textfile.Read(file, 8<<20)
-	if errors.Is(err, fs.ErrNotExist) {
-		return nil, fmt.Errorf("%s does not exist; name the configuration with --config", file)
-	} else if err != nil {
-		return nil, err
-	}
-	return config.Parse(file, text)
 }
 
 // doctorDiagnose asks the daemon, or else looks by itself. unread is why there is no cfg.

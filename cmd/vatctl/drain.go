@@ -43,7 +43,8 @@ The exit code is 3 if some data stays, or without --wait is expected to.`,
 				d.Move, err = &moves[0], cmp.Or(err, waitErr)
 				text = func(w io.Writer) { printMoves(w, moves) }
 			}
-			switch err = report(a, cmd, d, err, text); {
+			err = report(a, cmd, d, err, text)
+			switch {
 			case err != nil:
 				return err
 			case wait:

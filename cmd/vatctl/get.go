@@ -58,7 +58,8 @@ func saveWhole(path string, data io.Reader) (int64, error) {
 		return 0, fmt.Errorf("write %s: %w", path, errors.Unwrap(err))
 	}
 	n, err := io.Copy(file, data)
-	if err = errors.Join(err, file.Close()); temp == path {
+	err = errors.Join(err, file.Close())
+	if temp == path {
 		return n, err
 	} else if err != nil {
 		return n, errors.Join(err, os.Remove(temp))

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"fmt"
 	"io"
 	"strings"
@@ -40,10 +41,7 @@ forecast is wrong, and the lowest is chosen.`,
 					printMoves(w, m.Moves)
 				}
 			})
-			if err != nil {
-				return err
-			}
-			return movesFellShort(m.Moves)
+			return cmp.Or(err, movesFellShort(m.Moves))
 		},
 	}
 	cmd.Flags().BoolVar(&req.DryRun, "dry-run", false, "show the plans, and move nothing")

@@ -44,7 +44,8 @@ func newPlanCommand(a *app) *cobra.Command {
 			c := a.client()
 			if stateFile != "" {
 				state, err := c.PlanState(cmd.Context())
-				if state = append(bytes.TrimSpace(state), '\n'); err != nil {
+				state = append(bytes.TrimSpace(state), '\n')
+				if err != nil {
 					return report(a, cmd, state, err, noText)
 				} else if stateFile == "-" {
 					_, err = cmd.OutOrStdout().Write(state)

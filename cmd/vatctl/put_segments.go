@@ -84,19 +84,19 @@ func storeSegment(a *app, cmd *cobra.Command, c *client.Client, o putOptions, s 
 	for pause, tried := 50*time.Millisecond, s.Leftover; ; pause, tried = min(2*pause, 2*time.Second), true {
 		stored, err := c.Put(context.WithoutCancel(cmd.Context()), req, io.NewSectionReader(s, 0, req.Size))
 		said, _ := errors.AsType[*api.Error](err)
-		patience := time.Duration(o.retry)
+		retryFor := time.Duration(o.retry)
 		if cmd.Context().Err() != nil {
-			patience = min(patience, retryWhenStopping)
+			retryFor = min(retryFor, retryWhenStopping)
 		}
 		switch {
 		case err == nil:
 			return errors.Join(s.Remove(), reportStored(a, cmd, stored, nil))
 		case said != nil && said.Code == api.CodeExists && tried: // only the answer was lost
 			return s.Remove()
-		case said != nil && said.Code != api.CodeRefused && said.Code != api.CodeUnavailable, time.Since(began) >= patience:
+		case said != nil && said.Code != api.CodeRefused && said.Code != api.CodeUnavailable, time.Since(began) >= retryFor:
 			return reportStored(a, cmd, stored, err)
 		case pause == 50*time.Millisecond:
-			fmt.Fprintf(cmd.ErrOrStderr(), "vatctl: %s; trying again for up to %v\n", cli.Text(err.Error()), patience)
+			fmt.Fprintf(cmd.ErrOrStderr(), "vatctl: %s; trying again for up to %v\n", cli.Text(err.Error()), retryFor)
 		}
 		time.Sleep(pause)
 	}

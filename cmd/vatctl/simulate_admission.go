@@ -87,7 +87,8 @@ and vatd's. Tightness is that bound over the simulated 95th percentile, so under
 				bar.Set(done)
 				return cmd.Context().Err()
 			})
-			if bar.Done(); err != nil {
+			bar.Done()
+			if err != nil {
 				return err
 			}
 			if err := chart.Save(plot, panels...); err != nil {
@@ -128,7 +129,8 @@ func runAdmission(seed uint64, sweep, requests int, progress func(float64) error
 			}
 			out.Runs = append(out.Runs, r)
 		}
-		if report.Experiments = append(report.Experiments, out); n > 0 {
+		report.Experiments = append(report.Experiments, out)
+		if n > 0 {
 			panels = append(panels, admissionPanel(e.Name, e.Parameter, e.Runs))
 		}
 	}

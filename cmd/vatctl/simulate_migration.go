@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"fmt"
 	"io"
 	"slices"
@@ -32,10 +33,7 @@ it by a random error.`,
 		Example: "  vatctl simulate migration --plot savings.svg\n  vatctl simulate migration --days 7 --seed 2 --json",
 		Args:    cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			if err := config.Check(); err != nil {
-				return cli.BadInput(err)
-			}
-			if err := chart.Check(plot); err != nil {
+			if err := cmp.Or(cli.BadInput(config.Check()), chart.Check(plot)); err != nil {
 				return err
 			}
 			bar := cli.NewProgress(cmd.ErrOrStderr(), "simulating")
@@ -43,7 +41,8 @@ it by a random error.`,
 				bar.Set(done)
 				return cmd.Context().Err()
 			})
-			if bar.Done(); err != nil {
+			bar.Done()
+			if err != nil {
 				return err
 			}
 			report := migrationExperiment{config, result}

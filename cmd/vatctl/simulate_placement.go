@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"encoding/json"
 	"fmt"
 	"io"
@@ -48,10 +49,7 @@ the trade-off between waterlines and load.`,
   vatctl simulate placement --policy lp,lp-free --alpha 0.5,0.7,0.9,1 --plot alpha.svg`,
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			if err := config.Check(); err != nil {
-				return cli.BadInput(err)
-			}
-			if err := chart.Check(plotPath); err != nil {
+			if err := cmp.Or(cli.BadInput(config.Check()), chart.Check(plotPath)); err != nil {
 				return err
 			}
 			progress := cli.NewProgress(cmd.ErrOrStderr(), "simulating")

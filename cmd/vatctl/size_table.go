@@ -131,7 +131,8 @@ func (t *sizeTable) read(ctx context.Context, path string, stderr io.Writer) err
 			return cli.BadInput(r.Errorf("%w", err))
 		}
 		if t.rows%(1<<16) == 0 {
-			if progress.Set(r.Fraction()); ctx.Err() != nil {
+			progress.Set(r.Fraction())
+			if ctx.Err() != nil {
 				return ctx.Err()
 			}
 		}
@@ -201,7 +202,8 @@ func (t *sizeTable) writeAssignment(ctx context.Context, plan *capacity.Plan) er
 	if err != nil {
 		return err
 	}
-	if err = errors.Join(t.copyAssignment(ctx, out, plan), out.Close()); temporary == path {
+	err = errors.Join(t.copyAssignment(ctx, out, plan), out.Close())
+	if temporary == path {
 		return err
 	}
 	if err == nil {

@@ -10,7 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/vatd-project/vatd/cmd/internal/cli"
-	"github.com/vatd-project/vatd/policy/admission"
+	"github.com/vatd-project/vatd/cmd/internal/textfile"
 )
 
 type stuResult struct {
@@ -46,22 +46,18 @@ cannot be kept.`,
 		Example: "  vatctl stu streams.json\n  vatctl trace --json --bound 50ms disk.csv | vatctl stu -",
 		Args:    cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			file, err := readStreamsFile(args[0])
+			file, err := textfile.ReadJSON[streamsFile](args[0], streamsFileLimit)
 			if err != nil {
 				return cli.BadInput(err)
 			}
-			workload, err := file.workload()
-			if err != nil {
-				return cli.BadInputf("%s: %w", args[0], err)
-			}
-			verdict, err := admission.Evaluate(workload)
+			verdict, err := file.evaluate()
 			if err != nil {
 				return cli.BadInputf("%s: %w", args[0], err)
 			}
 			result := stuResult{Feasible: verdict.Feasible, PaperBound: finiteOrNil(verdict.PaperBound)}
 			var refusal error
 			for i, o := range verdict.Streams {
-				s := workload.Streams[i]
+				s := file.Streams[i]
 				result.Streams = append(result.Streams, stuStreamOutlook{s.Name, o.STU, s.Bound, finiteOrNil(o.LowestBound), o.Holds})
 				if !o.Holds {
 					refusal = cmp.Or(refusal, cli.Refusedf("not feasible: the bound of stream %q cannot be kept", s.Name))

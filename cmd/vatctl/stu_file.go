@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/vatd-project/vatd/cmd/internal/textfile"
 	"github.com/vatd-project/vatd/policy/admission"
 )
 
@@ -47,10 +46,6 @@ type streamsOverlap struct {
 	P      *float64 `json:"p"`
 }
 
-func readStreamsFile(path string) (streamsFile, error) {
-	return textfile.ReadJSON[streamsFile](path, streamsFileLimit)
-}
-
 // check finds what is missing, which must not pass for a zero.
 func (f streamsFile) check() error {
 	if len(f.Streams) == 0 {
@@ -68,10 +63,12 @@ func (f streamsFile) check() error {
 	return nil
 }
 
-func (f streamsFile) workload() (w admission.Workload, err error) {
+// evaluate tests the streams together. The verdict has them in the order of the file.
+func (f streamsFile) evaluate() (admission.Verdict, error) {
 	if err := f.check(); err != nil {
-		return w, err
+		return admission.Verdict{}, err
 	}
+	var w admission.Workload
 	if f.Percentile != nil {
 		w.Percentile = *f.Percentile
 	}
@@ -91,5 +88,5 @@ func (f streamsFile) workload() (w admission.Workload, err error) {
 			}
 		}
 	}
-	return w, nil
+	return admission.Evaluate(w)
 }

@@ -13,7 +13,6 @@ import (
 	"github.com/vatd-project/vatd/cmd/internal/cli"
 	"github.com/vatd-project/vatd/cmd/vatctl/internal/tracefile"
 	"github.com/vatd-project/vatd/daemon/config"
-	"github.com/vatd-project/vatd/policy/admission"
 	"github.com/vatd-project/vatd/policy/device"
 	"github.com/vatd-project/vatd/policy/trace"
 )
@@ -169,11 +168,7 @@ func (f *traceFlags) runStreams(a *app, cmd *cobra.Command, path string, by trac
 
 // compare adds to each stream its lowest bound and its replayed percentile.
 func (f streamsFile) compare(replayed map[string]float64) error {
-	workload, err := f.workload()
-	if err != nil {
-		return err
-	}
-	verdict, err := admission.Evaluate(workload)
+	verdict, err := f.evaluate()
 	for i, o := range verdict.Streams {
 		f.Streams[i].Replay = &streamReplay{finiteOrNil(verdict.PaperBound), finiteOrNil(o.LowestBound), replayed[f.Streams[i].Name]}
 	}

@@ -8,6 +8,7 @@ import (
 	"go/build"
 	"io"
 	"io/fs"
+	"maps"
 	"math/rand/v2"
 	"os"
 	"os/exec"
@@ -61,11 +62,7 @@ func findDemoSource(dir string) (*demoSource, error) {
 		return nil, err
 	}
 	s := &demoSource{dir: dir}
-	var sorted []int64
-	for _, size := range sizes {
-		sorted = append(sorted, size)
-	}
-	if slices.Sort(sorted); len(sorted) > 0 {
+	if sorted := slices.Sorted(maps.Values(sizes)); len(sorted) > 0 {
 		s.capacity = min(max(512*sorted[len(sorted)/2], 8<<20), 256<<20) >> 20 << 20
 	}
 	for path, size := range sizes {

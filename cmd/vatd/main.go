@@ -4,9 +4,7 @@ package main
 
 import (
 	"context"
-	"errors"
 	"fmt"
-	"io/fs"
 	"os"
 	"os/signal"
 	"syscall"
@@ -18,27 +16,15 @@ import (
 	"github.com/vatd-project/vatd/daemon/config"
 )
 
-const (
-	defaultConfig = "/etc/vatd/vatd.toml"
-	maxConfigSize = 8 << 20
-)
-
 // configFile is the value of --config.
 type configFile struct{ path string }
 
 func (f *configFile) addFlag(cmd *cobra.Command) {
-	cmd.Flags().StringVarP(&f.path, "config", "c", defaultConfig, "the configuration file")
+	cmd.Flags().StringVarP(&f.path, "config", "c", textfile.DefaultConfig, "the configuration file")
 }
 
 func (f *configFile) load() (*config.Config, error) {
-	text, err := textfile.Read(f.path, maxConfigSize)
-	if errors.Is(err, fs.ErrNotExist) {
-		err = fmt.Errorf("%s does not exist; name the configuration with --config, or try 'vatd demo', which needs none", f.path)
-	}
-	if err != nil {
-		return nil, cli.BadInput(err)
-	}
-	cfg, err := config.Parse(f.path, text)
+	cfg, err := textfile.ReadConfig(f.path, ", or try 'vatd demo', which needs none")
 	return cfg, cli.BadInput(err)
 }
 

@@ -75,13 +75,13 @@ func encodeReport(r Report) ([]byte, error) {
 	return pack(func(to io.Writer) error { return gob.NewEncoder(to).Encode(w) })
 }
 
-// decodeReport also checks the numbers, so that one sick node cannot fail the solve for all.
+// decodeReport also checks the numbers, so that one faulty node cannot fail the solve for all.
 func decodeReport(node string, data []byte) (Report, error) {
 	var w wireReport
 	if err := gob.NewDecoder(unpack(data)).Decode(&w); err != nil {
 		return Report{}, fmt.Errorf("decode the report: %w", err)
 	}
-	if !w.sound() {
+	if !w.valid() {
 		return Report{}, errors.New("the report is inconsistent, or holds a number that is negative or not finite")
 	}
 	r := Report{Node: node, Horizon: w.Horizon, Vats: make([]VatReport, len(w.Vats)), Classes: make([]ClassReport, len(w.Classes))}
@@ -109,15 +109,15 @@ func decodeReport(node string, data []byte) (Report, error) {
 	return r, nil
 }
 
-func (w wireReport) sound() bool {
+func (w wireReport) valid() bool {
 	n := len(w.Classes)
-	ok := column(n, w.Value...) && column(n, w.Incoming...) && column(n, w.ReadLoad...) &&
-		column(n, w.Fallback...) && column(n, w.StoredBytes...) && column(1, w.Horizon)
+	ok := validColumn(n, w.Value...) && validColumn(n, w.Incoming...) && validColumn(n, w.ReadLoad...) &&
+		validColumn(n, w.Fallback...) && validColumn(n, w.StoredBytes...) && validColumn(1, w.Horizon)
 	for _, v := range w.Vats {
 		rows := len(v.RowClass)
 		ok = ok && v.Name != "" && len(v.Accepts) == n &&
-			column(2, v.Capacity, v.Undeletable) && column(2, v.ReadLimit, v.WriteLimit) &&
-			column(rows, v.RowValue...) && column(rows, v.RowBytes...)
+			validColumn(2, v.Capacity, v.Undeletable) && validColumn(2, v.ReadLimit, v.WriteLimit) &&
+			validColumn(rows, v.RowValue...) && validColumn(rows, v.RowBytes...)
 		for _, class := range v.RowClass {
 			ok = ok && int(class) < n
 		}
@@ -125,8 +125,8 @@ func (w wireReport) sound() bool {
 	return ok
 }
 
-// column says whether there are n numbers, all finite and none negative.
-func column[T int64 | float64](n int, numbers ...T) bool {
+// validColumn says whether there are n numbers, all finite and none negative.
+func validColumn[T int64 | float64](n int, numbers ...T) bool {
 	for _, x := range numbers {
 		if f := float64(x); f < 0 || math.IsNaN(f) || math.IsInf(f, 0) {
 			return false
@@ -147,11 +147,8 @@ func unpackJSON[T any](data []byte) (T, error) {
 
 func pack(write func(io.Writer) error) ([]byte, error) {
 	var packed bytes.Buffer
-	w, err := flate.NewWriter(&packed, flate.BestSpeed)
-	if err != nil {
-		return nil, err
-	}
-	err = errors.Join(write(w), w.Close())
+	w, _ := flate.NewWriter(&packed, flate.BestSpeed) // it fails only for an unknown level
+	err := errors.Join(write(w), w.Close())
 	return packed.Bytes(), err
 }
 

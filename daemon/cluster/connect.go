@@ -23,16 +23,16 @@ const connectWait = 3 * time.Second
 // connect takes a lease and claims the node's name, after ending the lease of
 // this process's previous session.
 func connect(ctx context.Context, e *Etcd) (*session, error) {
-	var trouble lastTrouble
+	var lastCall lastCallError
 	fail := func(err error) error {
-		return fmt.Errorf("cannot join through etcd at %s: %w", strings.Join(e.config.Endpoints, ", "), trouble.explain(err))
+		return fmt.Errorf("cannot join through etcd at %s: %w", strings.Join(e.config.Endpoints, ", "), lastCall.explain(err))
 	}
-	client, err := dial(ctx, e.config, grpc.WithChainUnaryInterceptor(trouble.note))
+	client, err := dial(ctx, e.config, grpc.WithChainUnaryInterceptor(lastCall.note))
 	if err != nil {
 		return nil, fail(err)
 	}
 	s := &session{node: e, client: client, ended: make(chan struct{}), seen: newMirror(), changed: make(chan struct{})}
-	if err := s.stakeClaim(ctx); err != nil {
+	if err := s.claimName(ctx); err != nil {
 		s.leave()
 		return nil, fail(err)
 	}
@@ -63,7 +63,7 @@ func dial(ctx context.Context, config EtcdConfig, options ...grpc.DialOption) (*
 	return client, nil
 }
 
-func (s *session) stakeClaim(ctx context.Context) error {
+func (s *session) claimName(ctx context.Context) error {
 	e := s.node
 	first, cancel := context.WithTimeout(ctx, connectWait)
 	defer cancel()
@@ -102,11 +102,11 @@ func (s *session) stakeClaim(ctx context.Context) error {
 	return err
 }
 
-// lastTrouble keeps gRPC's account of a failed call. etcd's client cuts it down
+// lastCallError keeps gRPC's account of a failed call. etcd's client cuts it down
 // to "deadline exceeded", which hides a refused connection or a bad certificate.
-type lastTrouble struct{ message atomic.Pointer[string] }
+type lastCallError struct{ message atomic.Pointer[string] }
 
-func (l *lastTrouble) note(ctx context.Context, method string, req, reply any, conn *grpc.ClientConn, call grpc.UnaryInvoker, options ...grpc.CallOption) error {
+func (l *lastCallError) note(ctx context.Context, method string, req, reply any, conn *grpc.ClientConn, call grpc.UnaryInvoker, options ...grpc.CallOption) error {
 	err := call(ctx, method, req, reply, conn, options...)
 	if err != nil {
 		l.message.Store(new(strings.TrimPrefix(status.Convert(err).Message(), "latest balancer error: ")))
@@ -114,7 +114,7 @@ func (l *lastTrouble) note(ctx context.Context, method string, req, reply any, c
 	return err
 }
 
-func (l *lastTrouble) explain(err error) error {
+func (l *lastCallError) explain(err error) error {
 	if message := l.message.Load(); message != nil && errors.Is(err, context.DeadlineExceeded) {
 		return errors.New(*message)
 	}

@@ -11,7 +11,7 @@ import (
 	clientv3 "go.etcd.io/etcd/client/v3"
 )
 
-// announce keeps the node's record current, and passes on its wishes for an epoch.
+// announce keeps the node's record current, and passes on its requests for an epoch.
 func (s *session) announce(ctx context.Context) error {
 	e := s.node
 	var written []byte
@@ -124,7 +124,7 @@ func (s *session) report(ctx context.Context) error {
 	var round int64
 	for {
 		err := s.await(ctx, func(m *mirror) bool {
-			open := m.round > max(round, m.settled())
+			open := m.round > max(round, m.lastEndedRound())
 			round = m.round
 			return open
 		})
@@ -171,7 +171,7 @@ func (s *session) adopt(ctx context.Context) error {
 		var before int64
 		err := s.await(ctx, func(m *mirror) bool {
 			plan, failure, before = m.plan, m.failure, s.handled
-			return m.settled() > before
+			return m.lastEndedRound() > before
 		})
 		if err != nil {
 			return err

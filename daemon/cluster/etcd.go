@@ -15,6 +15,7 @@ import (
 
 	clientv3 "go.etcd.io/etcd/client/v3"
 
+	"github.com/vatd-project/vatd/daemon/internal/wake"
 	"github.com/vatd-project/vatd/policy/placement"
 )
 
@@ -60,8 +61,8 @@ type Etcd struct {
 	config    EtcdConfig
 	name      string
 	schedule  *schedule
-	replan    chan struct{}
-	announced chan struct{}
+	replan    wake.Signal
+	announced wake.Signal
 	members   atomic.Pointer[Members]
 	lease     clientv3.LeaseID // the latest that was granted; for Run's goroutine
 
@@ -88,7 +89,7 @@ func NewEtcd(member Member, s Settings, config EtcdConfig) *Etcd {
 	}
 	e := &Etcd{
 		member: member, config: config, name: s.Node, schedule: newSchedule(s),
-		replan: make(chan struct{}, 1), announced: make(chan struct{}, 1),
+		replan: wake.NewSignal(), announced: wake.NewSignal(),
 		status: Status{Degraded: Joining}, last: s.Last,
 	}
 	// Until etcd answers, the last plan is all that tells who else should be there.
@@ -116,10 +117,8 @@ func (e *Etcd) Run(ctx context.Context) {
 			return
 		}
 		e.setStatus(Status{Degraded: err.Error()})
-		select {
-		case <-ctx.Done():
+		if !wake.After(ctx, rejoinPause/2+rand.N(rejoinPause), nil) {
 			return
-		case <-time.After(rejoinPause/2 + rand.N(rejoinPause)):
 		}
 	}
 }
@@ -130,7 +129,7 @@ func (e *Etcd) Announce(vats []Vat, classes Fingerprints) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	e.vats, e.classes = vats, classes
-	signal(e.announced)
+	e.announced.Send()
 }
 
 // Members returns the cluster as last seen; without etcd, it stays as it was.
@@ -158,7 +157,7 @@ func (e *Etcd) Forget(ctx context.Context, node string) error {
 }
 
 // Replan implements Coordinator.
-func (e *Etcd) Replan() { signal(e.replan) }
+func (e *Etcd) Replan() { e.replan.Send() }
 
 // Configure implements Coordinator.
 func (e *Etcd) Configure(s Settings) { e.schedule.configure(s) }

@@ -39,7 +39,7 @@ func (s *session) campaign(ctx context.Context) error {
 	defer stop(nil)
 	var relay errgroup.Group
 	relay.Go(func() error { return t.relayRequests(ctx) })
-	signal(s.node.schedule.now) // whatever ended the last term has changed the cluster
+	s.node.schedule.now.Send() // whatever ended the last term has changed the cluster
 	s.node.schedule.run(ctx, func() {
 		if err := t.epoch(ctx); err != nil {
 			stop(err)
@@ -56,11 +56,11 @@ func (t *term) relayRequests(ctx context.Context) error {
 	return t.await(ctx, func(m *mirror) bool {
 		if m.wantedNow > max(now, m.round) {
 			now = m.wantedNow
-			signal(t.node.schedule.now)
+			t.node.schedule.now.Send()
 		}
 		if latest := max(m.wantedSoon, m.membership); latest > max(soon, m.round) {
 			soon = latest
-			signal(t.node.schedule.soon)
+			t.node.schedule.soon.Send()
 		}
 		return false
 	})
@@ -82,7 +82,7 @@ func (t *term) epoch(ctx context.Context) error {
 	var nodes []record
 	var lastEpoch uint64
 	err = t.await(ctx, func(m *mirror) bool {
-		if m.round < round || t.handled < m.settled() {
+		if m.round < round || t.handled < m.lastEndedRound() {
 			return false
 		}
 		nodes, lastEpoch = m.nodes(), max(m.plan.Epoch, e.lastEpoch())

@@ -62,7 +62,7 @@ func (l *local) epoch(ctx context.Context) (*Plan, error) {
 	return plan, nil
 }
 
-func (l *local) Replan()              { signal(l.schedule.soon) }
+func (l *local) Replan()              { l.schedule.soon.Send() }
 func (l *local) Configure(s Settings) { l.schedule.configure(s) }
 func (l *local) Status() Status       { return Status{Leader: l.schedule.current().Node} }
 

@@ -81,7 +81,7 @@ func nameConflicts(claims []claim) []string {
 			addresses[c.Name] = append(addresses[c.Name], c.Address)
 		}
 	}
-	return reused(addresses, "node name %q is used at %s; only the first is a member, so rename the others")
+	return namesUsedTwice(addresses, "node name %q is used at %s; only the first is a member, so rename the others")
 }
 
 func vatConflicts(live []record) []string {
@@ -91,10 +91,10 @@ func vatConflicts(live []record) []string {
 			owners[v.Name] = append(owners[v.Name], r.Name)
 		}
 	}
-	return reused(owners, "vat name %q is used on nodes %s; only the first is planned for, so rename the others")
+	return namesUsedTwice(owners, "vat name %q is used on nodes %s; only the first is planned for, so rename the others")
 }
 
-func reused(users map[string][]string, format string) []string {
+func namesUsedTwice(users map[string][]string, format string) []string {
 	var conflicts []string
 	for name, by := range users {
 		if len(by) > 1 {

@@ -120,5 +120,5 @@ func alive(nodes []record) []record {
 	return slices.DeleteFunc(slices.Clone(nodes), func(r record) bool { return !r.Alive })
 }
 
-// settled is the latest round that has ended, in a plan or a failure.
-func (m *mirror) settled() int64 { return max(m.plan.round, m.failure.round) }
+// lastEndedRound is the latest round that has ended, in a plan or a failure.
+func (m *mirror) lastEndedRound() int64 { return max(m.plan.round, m.failure.round) }

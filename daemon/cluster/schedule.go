@@ -4,6 +4,8 @@ import (
 	"context"
 	"sync"
 	"time"
+
+	"github.com/vatd-project/vatd/daemon/internal/wake"
 )
 
 // replanPause is the least time between epochs that Replan asks for, so that a
@@ -12,16 +14,16 @@ const replanPause = time.Second
 
 // schedule holds the settings, and says when an epoch is due.
 type schedule struct {
-	soon    chan struct{} // an epoch is wanted, after replanPause
-	now     chan struct{} // an epoch is wanted, and someone waits for it
-	changed chan struct{}
+	soon    wake.Signal // an epoch is wanted, after replanPause
+	now     wake.Signal // an epoch is wanted, and someone waits for it
+	changed wake.Signal
 
 	mu       sync.Mutex
 	settings Settings
 }
 
 func newSchedule(s Settings) *schedule {
-	return &schedule{soon: make(chan struct{}, 1), now: make(chan struct{}, 1), changed: make(chan struct{}, 1), settings: s}
+	return &schedule{soon: wake.NewSignal(), now: wake.NewSignal(), changed: wake.NewSignal(), settings: s}
 }
 
 func (s *schedule) current() Settings {
@@ -35,7 +37,7 @@ func (s *schedule) configure(next Settings) {
 	defer s.mu.Unlock()
 	next.Node, next.Last = s.settings.Node, s.settings.Last
 	s.settings = next
-	signal(s.changed)
+	s.changed.Send()
 }
 
 // run calls epoch every period, and sooner when asked, until ctx ends. It keeps
@@ -61,23 +63,15 @@ func (s *schedule) run(ctx context.Context, epoch func()) {
 		case <-time.After(time.Until(due)):
 		}
 		// This epoch answers every request made before it.
-		unsignal(s.soon)
-		unsignal(s.now)
+		dropSignal(s.soon)
+		dropSignal(s.now)
 		began, asked = time.Now(), false
 		epoch()
 		notBefore = time.Now().Add(replanPause)
 	}
 }
 
-// signal wakes whoever waits on a channel of capacity 1, now or later.
-func signal(c chan<- struct{}) {
-	select {
-	case c <- struct{}{}:
-	default:
-	}
-}
-
-func unsignal(c <-chan struct{}) {
+func dropSignal(c <-chan struct{}) {
 	select {
 	case <-c:
 	default:

@@ -13,7 +13,7 @@ import (
 	"golang.org/x/sync/errgroup"
 )
 
-// leaveWait is short: a node that cannot say goodbye is missed when its lease ends.
+// leaveWait is short: if the lease cannot be revoked, the others notice when it runs out.
 const leaveWait = time.Second
 
 // session is a node's time in the cluster under one lease. Any trouble with

@@ -55,11 +55,8 @@ func ParseDuration(s string) (time.Duration, error) {
 		return 0, nil
 	}
 	bad := fmt.Errorf("%q is not a duration; write a number and one of ms, s, m (minutes), h, d, w, y, like \"90d\"", s)
-	if rest == "" {
-		return 0, bad
-	}
 	total := 0.0
-	for rest != "" {
+	for more := true; more; more = rest != "" {
 		part := durationPart.FindStringSubmatch(rest)
 		if part == nil {
 			return 0, bad

@@ -11,8 +11,6 @@ import (
 	"sync"
 	"time"
 
-	"github.com/dustin/go-humanize"
-
 	"github.com/vatd-project/vatd/daemon/api"
 	"github.com/vatd-project/vatd/daemon/config"
 	"github.com/vatd-project/vatd/daemon/internal/event"
@@ -28,15 +26,15 @@ type Daemon struct {
 
 // Examine checks the node that cfg describes. running is nil if its daemon is down.
 func Examine(ctx context.Context, cfg *config.Config, running *Daemon) api.Diagnosis {
-	return exam{cfg: cfg, running: running, patience: 10 * time.Second, mounts: readMounts("/proc/self/mountinfo"), fstab: readFstab("/etc/fstab")}.run(ctx)
+	return exam{cfg: cfg, running: running, timeout: 10 * time.Second, mounts: readMounts("/proc/self/mountinfo"), fstab: readFstab("/etc/fstab")}.run(ctx)
 }
 
 type exam struct {
-	cfg      *config.Config
-	running  *Daemon
-	patience time.Duration // with a disk that does not answer
-	mounts   []mount
-	fstab    []string
+	cfg     *config.Config
+	running *Daemon
+	timeout time.Duration // with a disk that does not answer
+	mounts  []mount
+	fstab   []string
 }
 
 func (e exam) run(ctx context.Context) api.Diagnosis {
@@ -52,7 +50,8 @@ func (e exam) run(ctx context.Context) api.Diagnosis {
 	var all findings
 	newest := state.modified
 	for _, v := range vats {
-		if all = append(all, v.findings...); v.marked.After(newest) {
+		all = append(all, v.findings...)
+		if v.marked.After(newest) {
 			newest = v.marked
 		}
 	}
@@ -60,14 +59,14 @@ func (e exam) run(ctx context.Context) api.Diagnosis {
 	return api.Diagnosis{Running: e.running != nil, Findings: all}
 }
 
-// within runs look, unless that takes too long. A disk that hangs keeps the goroutine.
-func within[T any](ctx context.Context, patience time.Duration, look func() T) (result T, answered bool) {
+// withTimeout runs look, unless that takes too long. A disk that hangs keeps the goroutine.
+func withTimeout[T any](ctx context.Context, timeout time.Duration, look func() T) (result T, answered bool) {
 	done := make(chan T, 1)
 	go func() { done <- look() }()
 	select {
 	case result = <-done:
 		return result, true
-	case <-time.After(patience):
+	case <-time.After(timeout):
 	case <-ctx.Done():
 	}
 	return result, false
@@ -102,9 +101,9 @@ func (e exam) otherAlerts() (out findings) {
 	if e.running == nil {
 		return nil
 	}
-	told := []event.Kind{event.VatClosed, event.VatFull, event.VatStalled, event.VatAvoided, event.NeedsConfirm, event.Polling, event.ClockStepped, event.StoreUnwritable}
+	covered := []event.Kind{event.VatClosed, event.VatFull, event.VatStalled, event.VatAvoided, event.NeedsConfirm, event.Polling, event.ClockStepped, event.StoreUnwritable}
 	for _, a := range e.running.Status.Alerts {
-		if slices.ContainsFunc(told, func(k event.Kind) bool { return k.Name == a.Event }) {
+		if slices.ContainsFunc(covered, func(k event.Kind) bool { return k.Name == a.Event }) {
 			continue
 		} else if a.Vat == "" {
 			out.add(api.LevelProblem, "daemon", "", "%s", a.Message)
@@ -114,5 +113,3 @@ func (e exam) otherAlerts() (out findings) {
 	}
 	return out
 }
-
-func size(bytes int64) string { return humanize.IBytes(uint64(max(bytes, 0))) }

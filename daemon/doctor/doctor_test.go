@@ -22,16 +22,16 @@ import (
 )
 
 type patient struct {
-	t        *testing.T
-	dir      string
-	cfg      *config.Config
-	running  *Daemon
-	patience time.Duration
+	t       *testing.T
+	dir     string
+	cfg     *config.Config
+	running *Daemon
+	timeout time.Duration
 }
 
 // newPatient configures a vat at dir/NAME for each "NAME KEYS".
 func newPatient(t *testing.T, vats ...string) *patient {
-	p := &patient{t: t, dir: t.TempDir(), patience: time.Minute}
+	p := &patient{t: t, dir: t.TempDir(), timeout: time.Minute}
 	text := fmt.Sprintf("[node]\nname = \"n\"\nstate_dir = \"%s/state\"\n[[class]]\nname = \"c\"\ncurve = { shape = \"constant\", initial = 1 }\n", p.dir)
 	for _, v := range vats {
 		name, keys, _ := strings.Cut(v, " ")
@@ -60,7 +60,7 @@ func (p *patient) mark(dir, name string) {
 // as "LEVEL CHECK VAT: a part of its text", and that each has a remedy.
 func (p *patient) want(want ...string) {
 	p.t.Helper()
-	e := exam{cfg: p.cfg, running: p.running, patience: p.patience, mounts: readMounts("/proc/self/mountinfo"), fstab: readFstab(p.dir + "/fstab")}
+	e := exam{cfg: p.cfg, running: p.running, timeout: p.timeout, mounts: readMounts("/proc/self/mountinfo"), fstab: readFstab(p.dir + "/fstab")}
 	for _, f := range e.run(p.t.Context()).Findings {
 		i := slices.IndexFunc(want, func(w string) bool {
 			head, part, _ := strings.Cut(w, ": ")
@@ -132,7 +132,7 @@ func TestLeasesNeedTheCapability(t *testing.T) {
 		p.must(unix.Capget(&header, &caps[0]))
 		caps[0].Effective &^= 1 << unix.CAP_LEASE
 		p.must(unix.Capset(&header, &caps[0]))
-		found := exam{cfg: p.cfg, patience: time.Minute}.lookAt(&p.cfg.Vats[0]).findings
+		found := exam{cfg: p.cfg, timeout: time.Minute}.lookAt(&p.cfg.Vats[0]).findings
 		if last := found[len(found)-1]; last.Level != api.LevelWarning || !strings.Contains(last.Remedy, "CAP_LEASE") {
 			t.Errorf("it found %+v", found)
 		}
@@ -147,7 +147,7 @@ func TestFuseAndItsHanging(t *testing.T) {
 		p.mark("b", "b")
 		p.want("warning leases a: set settle")
 		p.must(server.Signal(syscall.SIGSTOP), unix.Waitid(unix.P_PID, server.Pid, &unix.Siginfo{}, unix.WSTOPPED, nil))
-		p.patience = 2 * time.Second
+		p.timeout = 2 * time.Second
 		p.want("problem mount a: has not answered")
 	})
 }

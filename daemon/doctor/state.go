@@ -31,14 +31,15 @@ type stateReport struct {
 }
 
 func (e exam) state(ctx context.Context) stateReport {
-	r, answered := within(ctx, e.patience, e.lookAtState)
+	r, answered := withTimeout(ctx, e.timeout, e.lookAtState)
 	if !answered {
-		r.add(api.LevelProblem, "state", "", "%s has not answered in %v; %s", e.cfg.Node.StateDir, e.patience, slowRemedy)
+		r.add(api.LevelProblem, "state", "", "%s has not answered in %v; %s", e.cfg.Node.StateDir, e.timeout, slowRemedy)
 	} else if r.readable {
 		// Reading millions of entries from a slow disk takes a while.
-		index, answered := within(ctx, 30*e.patience, e.index)
-		if r.findings = append(r.findings, index...); !answered {
-			r.add(api.LevelProblem, "index", "", "it could not be read in %v; %s", 30*e.patience, slowRemedy)
+		index, answered := withTimeout(ctx, 30*e.timeout, e.index)
+		r.findings = append(r.findings, index...)
+		if !answered {
+			r.add(api.LevelProblem, "index", "", "it could not be read in %v; %s", 30*e.timeout, slowRemedy)
 		}
 	}
 	return r
@@ -67,11 +68,11 @@ func (e exam) lookAtState() (r stateReport) {
 	case errors.Is(err, unix.EACCES), errors.Is(err, unix.EROFS):
 		r.add(api.LevelProblem, "state", "", "uid %d cannot write in %s (%v); let vatd's user write there, or set another state_dir in [node]", os.Geteuid(), existing, err)
 	case free < fileSize+stateSpare:
-		r.add(api.LevelWarning, "state", "", "%s has only %s free, and once that is gone the state is kept in memory; free space there", dir, size(free))
+		r.add(api.LevelWarning, "state", "", "%s has only %s free, and once that is gone the state is kept in memory; free space there", dir, event.Size(free))
 	case m.kind == "tmpfs" || m.kind == "ramfs":
 		r.add(api.LevelWarning, "state", "", "%s is in memory, so a reboot loses the decision log and what guards against a wrong disk or date; set a state_dir on a disk", dir)
 	default:
-		r.add(api.LevelOK, "state", "", "%s has %s free", dir, size(free))
+		r.add(api.LevelOK, "state", "", "%s has %s free", dir, event.Size(free))
 	}
 	if e.running == nil && locked(dir) {
 		r.readable = false // it is changing

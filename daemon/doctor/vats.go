@@ -14,6 +14,7 @@ import (
 
 	"github.com/vatd-project/vatd/daemon/api"
 	"github.com/vatd-project/vatd/daemon/config"
+	"github.com/vatd-project/vatd/daemon/internal/event"
 	"github.com/vatd-project/vatd/vat"
 )
 
@@ -40,15 +41,15 @@ func (e exam) vat(ctx context.Context, conf *config.Vat) vatReport {
 	var r vatReport
 	if status.State != api.StateStalled {
 		var answered bool
-		if r, answered = within(ctx, e.patience, func() vatReport { return e.lookAt(conf) }); !answered {
-			r.add(api.LevelProblem, "mount", conf.Name, "%s has not answered in %v; %s", conf.Path, e.patience, slowRemedy)
+		if r, answered = withTimeout(ctx, e.timeout, func() vatReport { return e.lookAt(conf) }); !answered {
+			r.add(api.LevelProblem, "mount", conf.Name, "%s has not answered in %v; %s", conf.Path, e.timeout, slowRemedy)
 		}
 	}
 	// A problem found here is the cause of the state, and says more.
 	switch explained := slices.ContainsFunc(r.findings, func(f api.Finding) bool { return f.Level == api.LevelProblem }); {
 	case e.running == nil || explained:
 	case status.State == api.StateOK:
-		r.add(api.LevelOK, "vat", conf.Name, "%s of %s used", size(status.UsedBytes), size(status.CapacityBytes))
+		r.add(api.LevelOK, "vat", conf.Name, "%s of %s used", event.Size(status.UsedBytes), event.Size(status.CapacityBytes))
 	case status.State == api.StateScanning || status.State == api.StateDraining:
 		r.add(api.LevelOK, "vat", conf.Name, "%s: %s", status.State, status.Detail)
 	default:
@@ -83,7 +84,7 @@ func (e exam) lookAt(conf *config.Vat) (r vatReport) {
 	}
 	r.conf, r.device, r.diskSize = conf, e.mountOf(path).device, space.Used+space.Available
 	e.checkMount(&r, path, space)
-	if sample := r.walk(v, time.Now().Add(e.patience/5)); space.Shared {
+	if sample := r.walk(v, time.Now().Add(e.timeout/5)); space.Shared {
 		r.add(api.LevelWarning, "leases", name, "on a network or FUSE file system there may be no events, and a lease proves nothing: it is scanned every %v, "+
 			"and a file counts as finished %v after its last write; set settle in [node] above the longest pause of a writer", e.cfg.Node.PollInterval, e.cfg.Node.Settle)
 	} else {
@@ -116,10 +117,10 @@ func (e exam) checkMount(r *vatReport, path string, space vat.Space) {
 		r.add(api.LevelWarning, "mount", name, "it is on the system's own file system, and will fill that; mount its disk, or give it a capacity")
 	}
 	if r.conf.Capacity > r.diskSize {
-		r.add(api.LevelWarning, "mount", name, "its capacity, %s, is more than the %s of its file system; lower it, or leave it out", size(r.conf.Capacity), size(r.diskSize))
+		r.add(api.LevelWarning, "mount", name, "its capacity, %s, is more than the %s of its file system; lower it, or leave it out", event.Size(r.conf.Capacity), event.Size(r.diskSize))
 	}
 	if headroom := r.conf.Headroom.Bytes; headroom >= r.diskSize {
-		r.add(api.LevelProblem, "mount", name, "its headroom, %s, takes all of its file system; make it smaller", size(headroom))
+		r.add(api.LevelProblem, "mount", name, "its headroom, %s, takes all of its file system; make it smaller", event.Size(headroom))
 	}
 	if i := slices.IndexFunc(e.mounts, func(in mount) bool {
 		return under(in.point, path) && in.point != path && !under(in.point, path+"/.vatd")
@@ -127,7 +128,7 @@ func (e exam) checkMount(r *vatReport, path string, space vat.Space) {
 		r.add(api.LevelWarning, "mount", name, "%q is another mount, whose files are neither counted nor deleted; mount it elsewhere, as a vat of its own", e.mounts[i].point)
 	}
 	if len(r.findings) == before {
-		r.add(api.LevelOK, "mount", name, "%s on %s, with %s of %s free", m.kind, m.source, size(space.Available), size(r.diskSize))
+		r.add(api.LevelOK, "mount", name, "%s on %s, with %s of %s free", m.kind, m.source, event.Size(space.Available), event.Size(r.diskSize))
 	}
 }
 
@@ -190,7 +191,7 @@ func sharing(vats []vatReport) (out findings) {
 		case unbounded:
 			out.add(api.LevelWarning, "sharing", "", "vats %s share a file system, and will crowd each other out; give each a capacity", list)
 		case sum > float64(first.diskSize):
-			out.add(api.LevelWarning, "sharing", "", "vats %s share a file system of %s, which is less than their capacities together; lower them", list, size(first.diskSize))
+			out.add(api.LevelWarning, "sharing", "", "vats %s share a file system of %s, which is less than their capacities together; lower them", list, event.Size(first.diskSize))
 		default:
 			out.add(api.LevelOK, "sharing", "", "vats %s share a file system, which has room for their capacities", list)
 		}

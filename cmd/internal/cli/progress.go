@@ -20,24 +20,15 @@ type Progress struct{ bar *progressbar.ProgressBar }
 
 // NewProgress starts a bar on w.
 func NewProgress(w io.Writer, label string) *Progress {
-	if !IsTerminal(w) {
-		return &Progress{}
-	}
-	return &Progress{progressbar.NewOptions(1000, progressbar.OptionSetWriter(w),
+	return &Progress{progressbar.NewOptions(1000, progressbar.OptionSetWriter(w), progressbar.OptionSetVisibility(IsTerminal(w)),
 		progressbar.OptionSetDescription(Text(label)), progressbar.OptionClearOnFinish(),
 		progressbar.OptionThrottle(100*time.Millisecond))}
 }
 
 // Set shows how much is done, from 0 to 1.
 func (p *Progress) Set(fraction float64) {
-	if p.bar != nil {
-		_ = p.bar.Set(int(999 * min(max(fraction, 0), 1))) // a bar that cannot draw is no reason to stop
-	}
+	_ = p.bar.Set(int(999 * min(max(fraction, 0), 1))) // a bar that cannot draw is no reason to stop
 }
 
 // Done removes the bar.
-func (p *Progress) Done() {
-	if p.bar != nil {
-		_ = p.bar.Finish()
-	}
-}
+func (p *Progress) Done() { _ = p.bar.Finish() }

@@ -29,8 +29,12 @@ func ParseJSON[T any](name string, text []byte) (T, error) {
 		line := 1 + bytes.Count(text[:min(max(offset, 0), int64(len(text)))], []byte("\n"))
 		return fmt.Errorf("%s:%d: %s", name, line, problem)
 	}
-	if !utf8.Valid(text) {
-		return v, at(firstInvalid(text), "the text is not UTF-8; save the file as UTF-8")
+	start := int64(0)
+	for line := range bytes.Lines(text) {
+		if !utf8.Valid(line) {
+			return v, at(start, "the text is not UTF-8; save the file as UTF-8")
+		}
+		start += int64(len(line))
 	}
 	dec := json.NewDecoder(bytes.NewReader(text))
 	dec.DisallowUnknownFields()
@@ -61,18 +65,6 @@ func ParseJSON[T any](name string, text []byte) (T, error) {
 		return v, at(int64(len(text))-1, "the document stops short; close its brackets, or copy the file again")
 	}
 	return v, fmt.Errorf("%s: %w", name, err)
-}
-
-func firstInvalid(text []byte) int64 {
-	offset := 0
-	for offset < len(text) {
-		r, n := utf8.DecodeRune(text[offset:])
-		if r == utf8.RuneError && n == 1 {
-			break
-		}
-		offset += n
-	}
-	return int64(offset)
 }
 
 func kindName(t reflect.Type) string {

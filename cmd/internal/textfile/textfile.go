@@ -6,14 +6,18 @@ import (
 	"bufio"
 	"bytes"
 	"compress/gzip"
+	"errors"
 	"fmt"
 	"io"
+	"io/fs"
 	"os"
 
 	"github.com/dustin/go-humanize"
 	"golang.org/x/text/encoding"
 	"golang.org/x/text/encoding/unicode"
 	"golang.org/x/text/encoding/unicode/utf32"
+
+	"github.com/vatd-project/vatd/daemon/config"
 )
 
 // File is an open text file. Reading it yields UTF-8 without a byte-order mark.
@@ -128,4 +132,21 @@ func Read(path string, limit int64) ([]byte, error) {
 		text = bytes.ReplaceAll(bytes.ReplaceAll(text, []byte("\r\n"), []byte("\n")), []byte("\r"), []byte("\n"))
 	}
 	return text, nil
+}
+
+// DefaultConfig is where both programs look for the daemon's configuration.
+const DefaultConfig = "/etc/vatd/vatd.toml"
+
+// maxConfigSize keeps the wrong file from being read whole.
+const maxConfigSize = 8 << 20
+
+// ReadConfig reads the daemon's configuration. If there is none, the error ends in hint.
+func ReadConfig(path, hint string) (*config.Config, error) {
+	text, err := Read(path, maxConfigSize)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil, fmt.Errorf("%s does not exist; name the configuration with --config%s", path, hint)
+	} else if err != nil {
+		return nil, err
+	}
+	return config.Parse(path, text)
 }

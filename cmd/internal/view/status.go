@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"github.com/dustin/go-humanize"
+	"github.com/dustin/go-humanize/english"
 
 	"github.com/vatd-project/vatd/cmd/internal/cli"
 	"github.com/vatd-project/vatd/daemon/api"
@@ -134,11 +135,5 @@ func Deletions(w io.Writer, r api.Reclaimed, verb string, limit int) {
 
 // Count spells a number of things.
 func Count(n int64, thing string) string {
-	if n == 1 {
-		return "1 " + thing
-	}
-	if strings.HasSuffix(thing, "s") {
-		thing += "e"
-	}
-	return humanize.Comma(n) + " " + thing + "s"
+	return humanize.Comma(n) + " " + english.PluralWord(int(min(n, 2)), thing, "")
 }

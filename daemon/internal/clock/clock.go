@@ -11,9 +11,9 @@ import (
 )
 
 const (
-	// maxStep is the largest change of the date that is taken on trust.
+	// maxStep is the largest change of the date that is believed.
 	maxStep = time.Hour
-	// maxDowntime is the longest gap between two runs that is. Across a restart
+	// maxDowntime is the longest gap between two runs that is believed. Across a restart
 	// a jump ahead cannot be told from time spent switched off.
 	maxDowntime = 14 * 24 * time.Hour
 )

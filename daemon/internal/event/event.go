@@ -5,6 +5,8 @@ package event
 import (
 	"context"
 	"log/slog"
+
+	"github.com/dustin/go-humanize"
 )
 
 // A Kind is one kind of log entry. Its name is the entry's "event" attribute.
@@ -49,6 +51,35 @@ var (
 	SocketFailed    = Kind{"socket-failed", slog.LevelError}
 )
 
+// What happens to streams and devices. The last two are alerts.
+var (
+	StreamAdmitted  = Kind{"stream-admitted", slog.LevelInfo}
+	StreamEnded     = Kind{"stream-ended", slog.LevelInfo}
+	Calibrated      = Kind{"calibrated", Notice}
+	StreamAtRisk    = Kind{"stream-at-risk", slog.LevelWarn}
+	StreamExceeding = Kind{"stream-exceeding", slog.LevelWarn}
+)
+
+// What the mover and the migration planner log. The last two are alerts.
+var (
+	Moved            = Kind{"moved", slog.LevelInfo}
+	MoveIncomplete   = Kind{"move-incomplete", slog.LevelWarn}
+	MigrationPlanned = Kind{"migration-planned", Notice}
+	MigrationAdvised = Kind{"migration-advised", slog.LevelWarn}
+	MoveUnsettled    = Kind{"move-unsettled", slog.LevelWarn}
+)
+
+// What happens to a cluster. All but the first are alerts.
+var (
+	NodesChanged        = Kind{"nodes-changed", Notice}
+	ClusterDegraded     = Kind{"cluster-degraded", slog.LevelError}
+	ClusterConflict     = Kind{"cluster-conflict", slog.LevelWarn}
+	CertificateExpiring = Kind{"certificate-expiring", slog.LevelWarn}
+)
+
+// LoopStuck is the alert that goes with a watchdog no longer being fed.
+var LoopStuck = Kind{"loop-stuck", slog.LevelError}
+
 // Log writes an entry of this kind.
 func (k Kind) Log(log *slog.Logger, message string, attrs ...slog.Attr) {
 	log.LogAttrs(context.Background(), k.Level, message, append([]slog.Attr{slog.String("event", k.Name)}, attrs...)...)
@@ -59,3 +90,6 @@ func Vat(name string) slog.Attr { return slog.String("vat", name) }
 
 // Class is the attribute that names a class.
 func Class(name string) slog.Attr { return slog.String("class", name) }
+
+// Size spells a number of bytes for a message. One below zero counts as none.
+func Size(bytes int64) string { return humanize.IBytes(uint64(max(bytes, 0))) }

@@ -17,7 +17,7 @@ import (
 const (
 	maxConnections = 32
 	maxScrapes     = 4
-	patience       = 10 * time.Second
+	scrapeTimeout  = 10 * time.Second
 )
 
 // collector describes no metric in advance, since vats and classes come and go.
@@ -31,8 +31,8 @@ func Serve(ctx context.Context, listener net.Listener, log *slog.Logger, snapsho
 	registry := prometheus.NewRegistry()
 	registry.MustRegister(collector(snapshot), collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
 	mux := http.NewServeMux()
-	mux.Handle("GET /metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{MaxRequestsInFlight: maxScrapes, Timeout: patience}))
-	server := http.Server{Handler: mux, ReadTimeout: patience, WriteTimeout: 2 * patience, MaxHeaderBytes: 8 << 10,
+	mux.Handle("GET /metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{MaxRequestsInFlight: maxScrapes, Timeout: scrapeTimeout}))
+	server := http.Server{Handler: mux, ReadTimeout: scrapeTimeout, WriteTimeout: 2 * scrapeTimeout, MaxHeaderBytes: 8 << 10,
 		ErrorLog: slog.NewLogLogger(log.Handler(), slog.LevelWarn)}
 	defer context.AfterFunc(ctx, func() { _ = server.Close() })()
 	if err := server.Serve(netutil.LimitListener(listener, maxConnections)); ctx.Err() == nil {

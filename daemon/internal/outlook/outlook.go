@@ -14,14 +14,14 @@ import (
 )
 
 const (
-	kept     = 6 * 7 * 48 // steps: six weeks of half hours
-	minSteps = 8          // a shorter history says less than the present rate does
+	keptSteps = 6 * 7 * 48 // steps: six weeks of half hours
+	minSteps  = 8          // a shorter history says less than the present rate does
 	// A model is chosen again when its history has grown by a quarter, or by this many steps.
-	rechoose = 48
-	// choosing is the share of a step that may go on choosing models. Those that
+	rechooseSteps = 48
+	// choosingShare is the share of a step that may go on choosing models. Those that
 	// miss their turn keep the model they have, or have no forecast yet.
-	choosing = 0.01
-	lately   = 6 // steps
+	choosingShare = 0.01
+	recentSteps   = 6 // steps
 )
 
 // A Key names a series.
@@ -31,10 +31,10 @@ type Key struct {
 }
 
 type series struct {
-	rates  []float32 // bytes a second in each closed step; NaN while the daemon was down
-	open   float64   // bytes in the step that is not yet closed
-	model  *forecast.Model
-	chosen int // steps since then
+	rates    []float32 // bytes a second in each closed step; NaN while the daemon was down
+	open     float64   // bytes in the step that is not yet closed
+	model    *forecast.Model
+	modelAge int // steps since the model was chosen
 }
 
 // A Forecast is the next steps of a series, in bytes a second.
@@ -93,7 +93,7 @@ func (o *Outlook) Add(epochs ...api.Epoch) {
 
 func (o *Outlook) add(e api.Epoch) {
 	from := e.Time.Add(-time.Duration(e.Duration * float64(time.Second)))
-	if o.start.IsZero() || from.Sub(o.start) > kept*o.step || o.start.Sub(e.Time) > time.Hour { // the first, or the date has jumped
+	if o.start.IsZero() || from.Sub(o.start) > keptSteps*o.step || o.start.Sub(e.Time) > time.Hour { // the first, or the date has jumped
 		clear(o.series)
 		o.start, o.covered = from.Truncate(o.step), 0
 	}
@@ -128,8 +128,8 @@ func (o *Outlook) close() {
 		if o.covered >= o.step.Seconds()/4 {
 			rate = s.open / o.covered
 		}
-		s.rates, s.open, s.chosen = append(s.rates[max(len(s.rates)+1-kept, 0):], float32(rate)), 0, s.chosen+1
-		if len(s.rates) == kept && !slices.ContainsFunc(s.rates, func(r float32) bool { return r > 0 }) {
+		s.rates, s.open, s.modelAge = append(s.rates[max(len(s.rates)+1-keptSteps, 0):], float32(rate)), 0, s.modelAge+1
+		if len(s.rates) == keptSteps && !slices.ContainsFunc(s.rates, func(r float32) bool { return r > 0 }) {
 			delete(o.series, key)
 		}
 	}
@@ -142,7 +142,7 @@ func (o *Outlook) Refresh(ctx context.Context) {
 		return
 	}
 	o.stale = false
-	forecasts, budget := make(map[Key]Forecast, len(o.series)), time.Duration(choosing*float64(o.step))
+	forecasts, budget := make(map[Key]Forecast, len(o.series)), time.Duration(choosingShare*float64(o.step))
 	opts := forecast.Options{Horizon: o.horizon, Seasons: forecast.Seasons(o.step), Totals: true}
 	var history []float64
 	for key, s := range o.series { // in a new order each time, so that each gets its turn
@@ -153,16 +153,16 @@ func (o *Outlook) Refresh(ctx context.Context) {
 		for _, r := range s.rates {
 			history = append(history, float64(r))
 		}
-		if began := time.Now(); budget > 0 && (s.model == nil || s.chosen >= min(len(history)/4, rechoose)) {
-			s.model, s.chosen = forecast.Choose(history, opts), 0
+		if began := time.Now(); budget > 0 && (s.model == nil || s.modelAge >= min(len(history)/4, rechooseSteps)) {
+			s.model, s.modelAge = forecast.Choose(history, opts), 0
 			budget -= time.Since(began)
 		}
 		if s.model == nil {
 			continue
 		}
-		f := Forecast{Points: s.model.Forecast(history, o.horizon+lately)}
+		f := Forecast{Points: s.model.Forecast(history, o.horizon+recentSteps)}
 		f.low, f.high = f.Points[0].Interval()
-		for _, r := range history[len(history)-lately:] {
+		for _, r := range history[len(history)-recentSteps:] {
 			if !math.IsNaN(r) {
 				f.low, f.high = min(f.low, r), max(f.high, r)
 			}
@@ -183,7 +183,7 @@ func (o *Outlook) Get(key Key, now time.Time) Forecast {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	f, late := o.forecasts[key], max(now.Sub(o.from).Round(o.step)/o.step, 0)
-	if len(f.Points) == 0 || late > lately {
+	if len(f.Points) == 0 || late > recentSteps {
 		return Forecast{}
 	}
 	f.Points = f.Points[late:][:o.horizon]

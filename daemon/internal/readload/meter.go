@@ -166,7 +166,8 @@ func (m *Meter) readDisks() map[string]counters {
 		if requests := c.read.Requests + c.written.Requests; requests > 0 {
 			c.busy *= 1 - share*c.read.Requests/requests
 		}
-		if c.read = c.read.Times(1 - share); d.probed {
+		c.read = c.read.Times(1 - share)
+		if d.probed {
 			c = counters{}
 		}
 		grown[key], d.ownWork, d.probed = c, d.probes > 0, d.probes > 0

@@ -130,7 +130,8 @@ func (v *Vat) Passed(class string, f Flow, write, declared bool) {
 	}
 	v.meter.mu.Lock()
 	defer v.meter.mu.Unlock()
-	if v.note(class, u); !write {
+	v.note(class, u)
+	if !write {
 		v.served += f.Bytes
 		v.disk.ownWork = true
 		v.meter.onRead(class, f.Bytes)

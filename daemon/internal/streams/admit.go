@@ -97,7 +97,8 @@ func (b *Book) Admit(ctx context.Context, req api.AdmitRequest, who Caller, site
 			return api.Admission{}, err
 		}
 		verdict, placed := findRoom(s, was[s.Name], sites, entries)
-		if out.Streams = append(out.Streams, verdict); !verdict.Fits {
+		out.Streams = append(out.Streams, verdict)
+		if !verdict.Fits {
 			return out, nil
 		}
 		e := newEntry(record{placed, who.UID, lease, expiry(now, lease)})
@@ -257,7 +258,8 @@ func (b *Book) Reserve(name, vat string, bytesPerSecond float64, sites []Site, n
 	e.Rate, err = diskOf(site, sites, others).highestRate(e)
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	if delete(b.entries, e.Name); e.Rate > 0 {
+	delete(b.entries, e.Name)
+	if e.Rate > 0 {
 		b.entries[e.Name] = e
 	}
 	return e.Rate * readload.Chunk, func() {

@@ -38,7 +38,8 @@ func (b *Book) Review(sites []Site, now time.Time) (ended []*Entry, err error) {
 		verdict, failed := admission.Evaluate(d.workload())
 		for i, e := range d.entries {
 			e.mu.Lock()
-			if e.lowest = math.Inf(1); failed == nil {
+			e.lowest = math.Inf(1)
+			if failed == nil {
 				e.lowest = verdict.Streams[i].LowestBound
 			}
 			e.mu.Unlock()

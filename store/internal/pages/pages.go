@@ -71,7 +71,7 @@ func (w *walker) take(id uint64) bool {
 }
 
 // visit reads a page with its overflow, and has sound judge it.
-func (w *walker) visit(id uint64, sound func(page []byte) bool) error {
+func (w *walker) visit(id uint64, valid func(page []byte) bool) error {
 	if !w.take(id) {
 		return fmt.Errorf("page %d does not exist, or is used twice", id)
 	}
@@ -91,7 +91,7 @@ func (w *walker) visit(id uint64, sound func(page []byte) bool) error {
 			return err
 		}
 	}
-	if order.Uint64(page) != id || !sound(page) {
+	if order.Uint64(page) != id || !valid(page) {
 		return fmt.Errorf("page %d makes no sense", id)
 	}
 	return nil
@@ -122,7 +122,8 @@ func (w *walker) node(page []byte) bool {
 		e := page[headerSize+i*elementSize:] // its offsets count from here
 		field := func(n int) uint64 { return uint64(order.Uint32(e[4*n:])) }
 		if kind == branchPage { // offset, key length, child
-			if w.todo = append(w.todo, order.Uint64(e[8:])); field(0)+field(1) > uint64(len(e)) {
+			w.todo = append(w.todo, order.Uint64(e[8:]))
+			if field(0)+field(1) > uint64(len(e)) {
 				return false
 			}
 			continue

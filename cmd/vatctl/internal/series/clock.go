@@ -15,12 +15,12 @@ import (
 // A clock reads a column of times. It keeps both readings of dates like
 // 01/02/2026 until a row rules one out.
 type clock struct {
-	order    string    // "dmy", "mdy", or "" while that is open
-	times    []float64 // read as dmy while the order is open
-	other    []float64 // read as mdy
-	doubtful string    // the first date with two readings
-	numbers  bool
-	zone     *time.Location
+	order     string    // "dmy", "mdy", or "" while that is open
+	times     []float64 // read as dmy while the order is open
+	other     []float64 // read as mdy
+	ambiguous string    // the first date with two readings
+	numbers   bool
+	zone      *time.Location
 }
 
 var (
@@ -51,8 +51,8 @@ func (c *clock) read(r *table.Reader, i int) error {
 		c.order, c.times = "mdy", c.other
 	case c.order == "" && mdy.IsZero():
 		c.order = "dmy"
-	case c.order == "" && c.doubtful == "" && !dmy.Equal(mdy):
-		c.doubtful = fmt.Sprintf("%q on line %d", text, r.Line())
+	case c.order == "" && c.ambiguous == "" && !dmy.Equal(mdy):
+		c.ambiguous = fmt.Sprintf("%q on line %d", text, r.Line())
 	}
 	at := dmy
 	if c.order == "mdy" {
@@ -68,11 +68,11 @@ func (c *clock) read(r *table.Reader, i int) error {
 	return nil
 }
 
-// settle gives the samples their times. Numbers from 1e8 up are Unix times,
+// assignTimes gives the samples their times. Numbers from 1e8 up are Unix times,
 // in the unit that puts them in 1973 or later; smaller ones are an index.
-func (c *clock) settle(samples []sample, heading string) error {
-	if c.order == "" && c.doubtful != "" {
-		return fmt.Errorf("the date %s could have its day or its month first; pass --dates dmy or --dates mdy", c.doubtful)
+func (c *clock) assignTimes(samples []sample, heading string) error {
+	if c.order == "" && c.ambiguous != "" {
+		return fmt.Errorf("the date %s could have its day or its month first; pass --dates dmy or --dates mdy", c.ambiguous)
 	}
 	if c.numbers && serialDays(c.times, heading) {
 		for i, days := range c.times {
@@ -115,7 +115,8 @@ func parseTime(text string) (dmy, mdy time.Time, ok bool) {
 			return dmy, mdy, false
 		}
 		if m[4] != "" {
-			if hour = math.Mod(hour, 12); strings.EqualFold(m[4], "pm") {
+			hour = math.Mod(hour, 12)
+			if strings.EqualFold(m[4], "pm") {
 				hour += 12
 			}
 		}

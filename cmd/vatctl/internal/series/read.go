@@ -65,7 +65,7 @@ func Read(ctx context.Context, path string, opts Options) (*Series, error) {
 	}
 	var s *Series
 	heading := append(slices.Clip(r.Heading()), make([]string, 2+max(cols.time, cols.value))...)
-	if err = times.settle(samples, heading[cols.time]); err == nil {
+	if err = times.assignTimes(samples, heading[cols.time]); err == nil {
 		s, err = grid(samples, times.zone)
 	}
 	if err != nil {

@@ -120,7 +120,8 @@ func (s *splitter) cellEnd(i int) int {
 		match := word ^ ones*uint64(s.separator)
 		// The lowest high bit marks the first byte that is the separator or at most CR.
 		marks := ((match-ones)&^match | (word-ones*('\r'+1))&^word) & highs
-		if i += bits.TrailingZeros64(marks) / 8; marks != 0 {
+		i += bits.TrailingZeros64(marks) / 8
+		if marks != 0 {
 			if s.ends[data[i]] {
 				return i
 			}

@@ -53,7 +53,7 @@ func Open(path string) (*Reader, error) {
 	if err != nil {
 		return nil, err
 	}
-	r, err := newReader(f.Name(), f)
+	r, err := From(f.Name(), f)
 	if err != nil {
 		_ = f.Close()
 		return nil, err
@@ -62,9 +62,12 @@ func Open(path string) (*Reader, error) {
 	return r, nil
 }
 
-func newReader(name string, src io.Reader) (*Reader, error) {
+// From is Open for text that the caller has opened, and perhaps peeked into.
+// The caller closes it and tracks progress: do not call Close or Fraction.
+func From(name string, src io.Reader) (*Reader, error) {
 	r := &Reader{name: name, src: src, buf: make([]byte, 0, bufferSize), nextLine: 1}
-	if r.fill(); r.err != nil {
+	r.fill()
+	if r.err != nil {
 		return nil, r.err
 	}
 	if bytes.IndexByte(r.buf[:min(len(r.buf), 1024)], 0) >= 0 {

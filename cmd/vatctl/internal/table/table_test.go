@@ -16,7 +16,7 @@ import (
 
 // read returns the name and size of every row, or the first error.
 func read(text string) string {
-	r, err := newReader("f.csv", strings.NewReader(text))
+	r, err := From("f.csv", strings.NewReader(text))
 	if err != nil {
 		return err.Error()
 	}
@@ -85,7 +85,7 @@ func long(n int) string { return strings.Repeat("x", n) }
 
 func TestNoHeader(t *testing.T) {
 	for text, heading := range map[string]int{"128166385295514663,hm\n": 0, "A trace\nticks;host\n128166385295514663;hm\n": 2} {
-		r, _ := newReader("f", strings.NewReader(text))
+		r, _ := From("f", strings.NewReader(text))
 		if _, err := r.Header(Column{Name: "time"}); !errors.Is(err, ErrNoHeader) || !r.Next() {
 			t.Fatalf("%q: %v, %v", text, err, r.Err())
 		}
@@ -106,7 +106,7 @@ func TestReadsWhatEncodingCSVWrites(t *testing.T) {
 		x, _ = strconv.ParseFloat(number, 64)
 		rows := rapid.SampledFrom([]int{1, 2, 3, 4, 5, 6, 7, 12000}).Draw(t, "rows") // the last spans buffers
 		_ = w.WriteAll(append([][]string{{"name", "x"}}, slices.Repeat([][]string{{name, number}}, rows)...))
-		r, _ := newReader("f", &text)
+		r, _ := From("f", &text)
 		if _, err := r.Header(Column{Name: "name"}, Column{Name: "x"}); err != nil {
 			t.Fatal(err)
 		}
@@ -122,7 +122,7 @@ func TestReadsWhatEncodingCSVWrites(t *testing.T) {
 }
 
 func TestRowsDoNotAllocate(t *testing.T) {
-	r, _ := newReader("f", strings.NewReader(strings.Repeat("\"a\"\"b\";1,5;1e-3;12\n", 2000)))
+	r, _ := From("f", strings.NewReader(strings.Repeat("\"a\"\"b\";1,5;1e-3;12\n", 2000)))
 	if n := testing.AllocsPerRun(1000, func() {
 		r.Next()
 		x, _ := r.Float(1)
@@ -140,7 +140,7 @@ func FuzzReader(f *testing.F) {
 		f.Add(seed)
 	}
 	f.Fuzz(func(t *testing.T, text string) {
-		r, err := newReader("f", strings.NewReader(text))
+		r, err := From("f", strings.NewReader(text))
 		if err != nil {
 			return
 		}

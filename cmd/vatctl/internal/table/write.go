@@ -19,10 +19,6 @@ func AppendText(dst, text []byte) []byte {
 	if !quoted {
 		return append(dst, text...)
 	}
-	for _, c := range text {
-		if dst = append(dst, c); c == '"' {
-			dst = append(dst, c)
-		}
-	}
+	dst = append(dst, bytes.ReplaceAll(text, []byte(`"`), []byte(`""`))...)
 	return append(dst, '"')
 }
