@@ -2,16 +2,12 @@ package indexer
 
 import (
 	"errors"
-	"fmt"
 	"io/fs"
-	"log/slog"
 	"maps"
 	"slices"
-	"time"
 
 	"golang.org/x/sys/unix"
 
-	"github.com/vatd-project/vatd/daemon/internal/clock"
 	"github.com/vatd-project/vatd/daemon/internal/event"
 	"github.com/vatd-project/vatd/store"
 	"github.com/vatd-project/vatd/vat"
@@ -153,50 +149,6 @@ func (x *Indexer) record(v *vat.Vat, seen []sighting, arrivals bool) (int64, err
 	}
 	x.Ledger.Indexed(changes, grown)
 	return after.Bytes() - before.Bytes(), nil
-}
-
-// Describe makes the index's entry for a file.
-func (x *Indexer) Describe(path string, info vat.Info) store.File {
-	return x.describe(path, info, x.Clock.Read())
-}
-
-func (x *Indexer) describe(path string, info vat.Info, now clock.Saved) store.File {
-	written, misdated := now.Written(info.Modified, info.Changed)
-	if misdated && time.Since(x.warnedOfDates) > time.Hour {
-		x.warnedOfDates = time.Now()
-		event.Misdated.Log(x.Log, fmt.Sprintf("vat %s: %q, and perhaps others, is dated %s; such files are aged from when they appeared",
-			x.Vat, path, time.Unix(0, info.Modified).UTC().Format(time.DateOnly)), event.Vat(x.Vat), slog.String("path", x.Root+"/"+path))
-	}
-	return store.File{Path: path, Label: x.Pins.Label(x.Config(), path), Written: written, Modified: info.Modified,
-		Size: info.Size, Bytes: info.Bytes, Inode: info.Inode, Links: info.Links}
-}
-
-// overallocated is the fresh files that take up more than their size. XFS allocates
-// far ahead of a writer, and takes the rest back later with no event.
-type overallocated struct {
-	paths   []string
-	checked time.Time
-}
-
-const (
-	maxOverallocated = 1024
-	overallocatedBy  = 64 << 10
-	overallocatedFor = 15 * time.Minute // XFS sweeps every five
-)
-
-func (o *overallocated) note(path string, info vat.Info, now clock.Saved) {
-	if info.Bytes-info.Size >= overallocatedBy && now.Now.Add(now.Skew).Sub(time.Unix(0, info.Changed)) < overallocatedFor &&
-		len(o.paths) < maxOverallocated && !slices.Contains(o.paths, path) {
-		o.paths = append(o.paths, path)
-	}
-}
-
-// takeDue returns them once a second, to be looked at. Those still overallocated are noted again.
-func (o *overallocated) takeDue() (paths []string) {
-	if time.Since(o.checked) >= time.Second {
-		paths, o.paths, o.checked = o.paths, nil, time.Now()
-	}
-	return paths
 }
 
 // OtherNames finds a file's other indexed names, among the files of its date.
