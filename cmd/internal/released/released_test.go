@@ -1,5 +1,5 @@
 // Package released holds only tests. They fail when the programs or the Go API
-// lose something that the last release had; see docs/development.md.
+// lose something that the last release had, or a type grows too large; see docs/development.md.
 package released
 
 import (
