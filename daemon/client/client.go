@@ -29,7 +29,7 @@ var ErrUnreachable = errors.New("vatd is unreachable")
 
 // A Client keeps connections open between calls. It is safe for concurrent use.
 type Client struct {
-	transport http.RoundTripper
+	transport *http.Transport
 	where     string
 }
 
@@ -50,11 +50,7 @@ func New(socket string) *Client {
 }
 
 // Close closes the idle connections. The client can still be used.
-func (c *Client) Close() {
-	if t, ok := c.transport.(interface{ CloseIdleConnections() }); ok {
-		t.CloseIdleConnections()
-	}
-}
+func (c *Client) Close() { c.transport.CloseIdleConnections() }
 
 func newRequest(ctx context.Context, method, path string, query url.Values, body io.Reader) (*http.Request, error) {
 	target := url.URL{Scheme: "http", Host: "vatd", Path: path, RawQuery: query.Encode()}
@@ -120,4 +116,29 @@ func call[In, Out any](ctx context.Context, c *Client, r route.Route[In, Out], i
 func command[In any](ctx context.Context, c *Client, r route.Route[In, api.Empty], in In) error {
 	_, err := call(ctx, c, r, in)
 	return err
+}
+
+// sendSize is how much of an upload is handed to the daemon at a time. At
+// net/http's 32 KiB, waking each other costs the two more than the copying.
+const sendSize = 256 << 10
+
+// bulkConn is a connection that sends uploads in large pieces.
+type bulkConn struct{ net.Conn }
+
+func dial(ctx context.Context, socket string) (net.Conn, error) {
+	conn, err := new(net.Dialer).DialContext(ctx, "unix", socket)
+	if err != nil {
+		return nil, err
+	}
+	_ = conn.(*net.UnixConn).SetWriteBuffer(4 * sendSize) // only a wish
+	return bulkConn{conn}, nil
+}
+
+// ReadFrom is what net/http sends a body of known length through.
+func (c bulkConn) ReadFrom(body io.Reader) (int64, error) {
+	size := int64(sendSize)
+	if limited, ok := body.(*io.LimitedReader); ok {
+		size = max(min(size, limited.N), 1)
+	}
+	return io.CopyBuffer(struct{ io.Writer }{c.Conn}, body, make([]byte, size))
 }

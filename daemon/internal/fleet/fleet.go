@@ -31,7 +31,7 @@ import (
 	"github.com/vatd-project/vatd/daemon/server"
 )
 
-// A Fleet serves the routes that reach beyond this node.
+// A Fleet serves the routes whose answers may come from other nodes.
 type Fleet struct {
 	Server    *server.Server
 	Vats      *vats.Set

@@ -61,7 +61,8 @@ func (f *Fleet) findHere(_ context.Context, req findRequest) (finding, error) {
 	if err := vats.CheckPath(path); err != nil {
 		return finding{}, err
 	}
-	out, found := finding{Writing: f.writing.Taken(path) || f.Objects.Names.Taken(path), SentTo: f.sent.get(path)}, false
+	out := finding{Writing: f.writing.Taken(path) || f.Objects.Names.Taken(path), SentTo: f.sent.get(path)}
+	var found bool
 	if req.ToRead {
 		out.local, found = objects.Locate(s, req.Class, string(req.Name))
 	} else {

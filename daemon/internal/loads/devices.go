@@ -91,6 +91,7 @@ func (d *Devices) PlanningModel(k vats.Vat) *device.Model {
 
 // probePlan checks a request, and returns with its plan the mean size of its requests.
 func probePlan(req api.CalibrateRequest) (plan probe.Plan, size float64, err error) {
+	// By default the probe runs for 15 s over 1 GiB, which is more than a disk's own cache holds.
 	seconds := cmp.Or(req.Duration, 15)
 	plan = probe.Plan{Scratch: cmp.Or(req.Scratch, 1<<30), Duration: time.Duration(seconds * 1e9), Depth: cmp.Or(req.Depth, 1)}
 	if plan.Scratch < probe.MinScratch || plan.Scratch > 1<<40 || !(seconds >= 0.1 && seconds <= 3600) || plan.Depth < 1 || plan.Depth > 32 || len(req.Segments) > 128 {
