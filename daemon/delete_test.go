@@ -109,7 +109,7 @@ func TestExplainNamesAnExpiryThatAwaitsAYes(t *testing.T) {
 	must(t, b.reload(oneVat, oneVat+`max_age = "12h"`))
 	b.awaitState("a", api.StateNeedsConfirm)
 	e, err := b.Explain(b.ctx, api.PathRequest{Path: "logs/0"})
-	if err != nil || !e.Expired || !slices.Contains(e.Protected, "nothing is deleted from its vat until 'vatctl confirm a'") {
+	if err != nil || !e.Expired || !e.Paused || !e.Expected.IsZero() || !slices.Contains(e.Protected, "nothing is deleted from its vat until 'vatctl confirm a'") {
 		t.Errorf("the explanation is %+v (%v)", e, err)
 	}
 }

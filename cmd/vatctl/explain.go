@@ -51,6 +51,8 @@ func printExplanation(w io.Writer, e api.Explanation) {
 	switch left := time.Until(e.Expected); {
 	case e.Expected.IsZero() && (e.Held || e.Class == ""):
 		t.Row("goes", "not while that is so")
+	case e.Expected.IsZero() && e.Paused:
+		t.Row("goes", "not while its vat deletes nothing")
 	case e.Expected.IsZero() && e.Waterline == 0:
 		t.Row("goes", "not while the vat has room")
 	case e.Expected.IsZero():

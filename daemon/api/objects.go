@@ -106,6 +106,8 @@ type Explanation struct {
 	Waterline float64  `json:"waterline"`
 	// Expired says that it is past its class's max_age, and goes whether or not room is needed.
 	Expired bool `json:"expired,omitempty"`
+	// Paused says that its vat deletes nothing just now; Protected says why.
+	Paused bool `json:"paused,omitempty"`
 	// Expected is when it will go if the waterline stays; absent if not in sight.
 	Expected time.Time `json:"expected,omitzero"`
 	Decision *Decision `json:"decision,omitempty"`

@@ -23,6 +23,7 @@ import (
 	"github.com/vatd-project/vatd/daemon/internal/event"
 	"github.com/vatd-project/vatd/daemon/internal/keeper"
 	"github.com/vatd-project/vatd/daemon/internal/readload"
+	"github.com/vatd-project/vatd/daemon/internal/rules"
 	"github.com/vatd-project/vatd/daemon/internal/vats"
 	"github.com/vatd-project/vatd/daemon/internal/wake"
 	"github.com/vatd-project/vatd/policy/placement"
@@ -268,10 +269,14 @@ func reportVat(s *vats.Setup, k vats.Vat, st keeper.Status, now time.Time) clust
 	v := cluster.VatReport{Name: k.Name(), Capacity: st.Usable, ReadLimit: k.Config.ReadLimit, WriteLimit: k.Config.WriteLimit}
 	// Groups count each hard link; the vat counts each inode once.
 	scale := 1 - float64(st.Totals.Repeated)/float64(max(st.Totals.Bytes()+st.Totals.Repeated, 1))
-	undeletable := float64(st.HeldBytes) * scale
+	undeletable := 0.0
 	for _, g := range st.Totals.Groups {
-		class := s.Class(g.Class)
-		if class == nil || g.Held {
+		// Age changes within a group, and Spread minds it.
+		class, why := s.Class(g.Class), rules.WhyKeep(rules.Delete, rules.FileOf(s.Config, g.Label, 0, now))&^rules.Young
+		if why&rules.NoClass != 0 {
+			continue
+		} else if why != 0 {
+			undeletable += float64(g.Bytes) * scale
 			continue
 		}
 		levels := map[float64]float64{}

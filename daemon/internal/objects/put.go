@@ -50,7 +50,7 @@ func (o *Local) Put(ctx context.Context, req api.PutRequest, forced ForcedVat, d
 		})
 	case !req.Overwrite:
 		err = api.Errorf(api.CodeExists, "%q is already on vat %s; choose another name, or replace it with --overwrite", path, old.Vat.Name())
-	case old.File.Held:
+	case rules.WhyKeep(rules.Overwrite, rules.FileOf(s.Config, old.File.Label, old.File.Written, o.Clock.Now())) != 0:
 		err = api.Errorf(api.CodeRefused, "%q is held, and cannot be overwritten; release it first", path)
 	case w.Stream != nil && w.Stream.Vat != old.Vat.Name():
 		err = api.Errorf(api.CodeRefused, "%q is on vat %s, where stream %q is not admitted; choose another name", path, old.Vat.Name(), req.Stream)

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"io"
 	"io/fs"
 	"os"
@@ -193,7 +194,7 @@ func (o *Local) Explain(ctx context.Context, req api.PathRequest) (api.Explanati
 
 func (o *Local) explainPresent(s *vats.Setup, k vats.Vat, in keeper.Inspection) api.Explanation {
 	now, status := o.Clock.Now(), k.Status()
-	out := api.Explanation{Object: describe(s, k, in.File, now), Present: true, Protected: in.Protected, Waterline: status.Waterline}
+	out := api.Explanation{Object: describe(s, k, in.File, now), Present: true, Protected: in.Protected, Waterline: status.Waterline, Paused: !in.Deleting}
 	out.Age = max(now.Sub(out.Written).Seconds(), 0)
 	class, hold := s.Class(in.Class), in.Hold.Hold
 	if class == nil || hold != nil && hold.Until.IsZero() {
@@ -202,8 +203,10 @@ func (o *Local) explainPresent(s *vats.Setup, k vats.Vat, in keeper.Inspection) 
 	out.Expired = class.Expired(now.Sub(out.Written))
 	if status.State == api.StateNeedsConfirm {
 		out.Protected = append(out.Protected, "nothing is deleted from its vat until 'vatctl confirm "+k.Name()+"'")
+	} else if !in.Deleting {
+		out.Protected = append(out.Protected, fmt.Sprintf("nothing is deleted from its vat while that is %s", status.State))
 	}
-	if lifetime := class.Lifetime(out.Waterline); lifetime < retention.Forever/2 {
+	if lifetime := class.Lifetime(out.Waterline); in.Deleting && lifetime < retention.Forever/2 {
 		out.Expected = vats.Later(out.Written.Add(lifetime), now.UTC())
 		if hold != nil {
 			out.Expected = vats.Later(out.Expected, hold.Until)
