@@ -50,10 +50,11 @@ daemon is down.`,
 			if err := report(a, cmd, d, err, func(w io.Writer) { printDiagnosis(w, d) }); err != nil {
 				return err
 			}
-			summary := fmt.Errorf("found %s", doctorSummary(d))
+			problems, warnings := doctorCount(d, api.LevelProblem), doctorCount(d, api.LevelWarning)
+			summary := fmt.Errorf("found %s and %s", view.Count(problems, "problem"), view.Count(warnings, "warning"))
 			if !d.Running {
 				return cli.WithCode(cli.ExitUnreachable, summary)
-			} else if doctorCount(d, api.LevelProblem) > 0 {
+			} else if problems > 0 {
 				return summary
 			}
 			return nil
@@ -95,10 +96,6 @@ func doctorCount(d api.Diagnosis, level api.Level) (n int64) {
 		}
 	}
 	return n
-}
-
-func doctorSummary(d api.Diagnosis) string {
-	return view.Count(doctorCount(d, api.LevelProblem), "problem") + " and " + view.Count(doctorCount(d, api.LevelWarning), "warning")
 }
 
 func printDiagnosis(w io.Writer, d api.Diagnosis) {

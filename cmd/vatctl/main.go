@@ -2,13 +2,10 @@
 package main
 
 import (
-	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
-	"os"
-	"os/signal"
 	"syscall"
 
 	"github.com/spf13/cobra"
@@ -112,8 +109,18 @@ func report[T any](a *app, cmd *cobra.Command, result T, err error, text func(io
 }
 
 func main() {
-	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM, syscall.SIGHUP)
-	// The first signal asks the command to wind up; the second ends the process.
-	context.AfterFunc(ctx, stop)
-	os.Exit(cli.Execute(ctx, newRoot(), exitCode))
+	cli.Main(newRoot(), exitCode, syscall.SIGHUP)
+}
+
+func newSimulateCommand(a *app) *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "simulate",
+		Short: "Rerun the experiment behind one of vatd's methods",
+		Args:  cobra.NoArgs,
+		RunE: func(*cobra.Command, []string) error {
+			return cli.BadInputf("name an experiment: placement, admission or migration")
+		},
+	}
+	cmd.AddCommand(newSimulateAdmissionCommand(a), newSimulateMigrationCommand(a), newSimulatePlacementCommand(a))
+	return cmd
 }

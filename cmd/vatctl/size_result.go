@@ -3,7 +3,6 @@ package main
 import (
 	"fmt"
 	"io"
-	"strconv"
 	"strings"
 
 	"github.com/vatd-project/vatd/cmd/internal/cli"
@@ -131,10 +130,7 @@ func (r *sizeResult) setLayouts(layouts []capacity.Layout) {
 }
 
 // sizeMoney spells an amount so that --budget reads it back.
-func sizeMoney(x float64) string {
-	tidy, _ := strconv.ParseFloat(strconv.FormatFloat(x, 'g', 15, 64), 64)
-	return strconv.FormatFloat(tidy, 'f', -1, 64)
-}
+func sizeMoney(x float64) string { return toDigits(x, 15) }
 
 func sizePercent(share float64) string { return fmt.Sprintf("%.1f%%", 100*share) }
 

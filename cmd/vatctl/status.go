@@ -1,11 +1,21 @@
 package main
 
 import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
 	"io"
+	"os"
+	"strings"
+	"time"
 
 	"github.com/spf13/cobra"
+	"golang.org/x/term"
 
+	"github.com/vatd-project/vatd/cmd/internal/cli"
 	"github.com/vatd-project/vatd/cmd/internal/view"
+	"github.com/vatd-project/vatd/daemon/client"
 )
 
 func newStatusCommand(a *app) *cobra.Command {
@@ -18,4 +28,101 @@ func newStatusCommand(a *app) *cobra.Command {
 			return report(a, cmd, status, err, func(w io.Writer) { view.Status(w, status) })
 		},
 	}
+}
+
+func newTopCommand(a *app) *cobra.Command {
+	interval, count := spanFlag(time.Second), 0
+	cmd := &cobra.Command{
+		Use:   "top",
+		Short: "Show the status live",
+		Long:  "Show the status live, until Ctrl-C. With --json it prints one line each time.",
+		Args:  cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			if time.Duration(interval) < 100*time.Millisecond {
+				return cli.BadInputf("--interval must be at least 100ms")
+			}
+			c, ctx := a.client(), cmd.Context()
+			ticker := time.NewTicker(time.Duration(interval))
+			defer ticker.Stop()
+			for shown := 1; ; shown++ {
+				status, err := c.Status(ctx)
+				if ctx.Err() != nil {
+					return nil
+				} else if a.json || err != nil && shown == 1 {
+					err = report(a, cmd, status, err, noText)
+				} else if err != nil { // wait out a restart
+					err = topFrame(cmd.OutOrStdout(), say("%s", cli.Text(err.Error())))
+				} else {
+					err = topFrame(cmd.OutOrStdout(), func(w io.Writer) { view.Status(w, status) })
+				}
+				if err != nil || shown == count {
+					return err
+				}
+				select {
+				case <-ticker.C:
+				case <-ctx.Done():
+					return nil
+				}
+			}
+		},
+	}
+	cmd.Flags().Var(&interval, "interval", "time between updates")
+	cmd.Flags().IntVarP(&count, "count", "n", 0, "stop after this many updates")
+	return cmd
+}
+
+// topFrame draws over the last frame on a terminal, and below it elsewhere.
+func topFrame(w io.Writer, draw func(io.Writer)) error {
+	var frame bytes.Buffer
+	fmt.Fprint(&frame, cli.Time(time.Now()), "  ")
+	draw(&frame)
+	text := frame.String() + "\n"
+	if cli.IsTerminal(w) {
+		lines := strings.Split(frame.String(), "\n")
+		if _, height, err := term.GetSize(int(w.(*os.File).Fd())); err == nil && height > 0 {
+			lines = lines[:min(height, len(lines))]
+		}
+		const home, clearLine, clearBelow = "\x1b[H", "\x1b[K", "\x1b[J"
+		text = home + strings.Join(lines, clearLine+"\n") + clearBelow
+	}
+	_, err := io.WriteString(w, text)
+	return err
+}
+
+func newHealthCommand(a *app) *cobra.Command {
+	timeout := spanFlag(5 * time.Second)
+	cmd := &cobra.Command{
+		Use:   "health",
+		Short: "Say whether this node is doing its job, for probes",
+		Long: `Say whether this node is doing its job. Any user may ask, and no disk is touched.
+The exit code is 0 if it is, 1 if a vat is closed or full, a loop is stuck or the node
+has an alert, and 4 if the daemon does not answer in time.`,
+		Example: `  vatctl health --timeout 2s || echo "vatd needs attention"`,
+		Args:    cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			if timeout <= 0 {
+				return cli.BadInputf("--timeout must be more than zero, like 5s")
+			}
+			ctx, cancel := context.WithTimeout(cmd.Context(), time.Duration(timeout))
+			defer cancel()
+			health, err := a.client().Health(ctx)
+			if errors.Is(err, context.DeadlineExceeded) {
+				return fmt.Errorf("%w: it has not answered in %v", client.ErrUnreachable, time.Duration(timeout))
+			}
+			err = report(a, cmd, health, err, func(w io.Writer) {
+				if health.Healthy {
+					fmt.Fprintln(w, "healthy")
+				}
+				for _, problem := range health.Problems {
+					fmt.Fprintln(w, cli.Text(problem))
+				}
+			})
+			if err == nil && !health.Healthy {
+				return fmt.Errorf("the node has %s", view.Count(int64(len(health.Problems)), "problem"))
+			}
+			return err
+		},
+	}
+	cmd.Flags().Var(&timeout, "timeout", "how long to wait for the answer")
+	return cmd
 }

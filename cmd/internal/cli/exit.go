@@ -6,7 +6,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"os"
+	"os/signal"
 	"strconv"
+	"syscall"
 
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
@@ -45,6 +48,14 @@ func BadInputf(format string, args ...any) error { return BadInput(fmt.Errorf(fo
 // Refusedf reports a request that was understood and turned down.
 func Refusedf(format string, args ...any) error {
 	return WithCode(ExitRefused, fmt.Errorf(format, args...))
+}
+
+// Main runs root as the program, and exits. The first SIGINT, SIGTERM or signal
+// in also asks the command to wind up; the second ends the process.
+func Main(root *cobra.Command, classify func(error) int, also ...os.Signal) {
+	ctx, stop := signal.NotifyContext(context.Background(), append(also, os.Interrupt, syscall.SIGTERM)...)
+	context.AfterFunc(ctx, stop)
+	os.Exit(Execute(ctx, root, classify))
 }
 
 // Execute runs root, prints its error, and returns the exit code. classify
