@@ -101,17 +101,17 @@ func Start(o Options) (*Node, error) {
 		return nil, errors.Join(err, n.store.Close())
 	}
 	n.ctx, n.stop = context.WithCancel(context.Background())
-	vatChanged := wake.NewSignal()
-	n.build(o, peers, vatChanged)
+	vatChanged, holdsChanged := wake.NewSignal(), wake.NewSignal()
+	n.build(o, peers, func(string) { vatChanged.Send(); holdsChanged.Send() })
 	n.vats.Install(n.ctx, cfg, rights)
 	n.addRoutes(o.Load)
-	n.run(ports, vatChanged)
+	n.run(ports, vatChanged, holdsChanged)
 	event.Started.Log(n.log, fmt.Sprintf("node %s is serving %s on %s", cfg.Node.Name, english.Plural(len(cfg.Vats), "vat", ""), ports.socket.Addr()))
 	return n, nil
 }
 
 // build makes the parts, each after those that it needs, and has them read what the last run stored.
-func (n *Node) build(o Options, peers *fleet.Peers, vatChanged wake.Signal) {
+func (n *Node) build(o Options, peers *fleet.Peers, stateChanged func(vat string)) {
 	if o.wall == nil {
 		o.wall = time.Now
 	}
@@ -138,7 +138,7 @@ func (n *Node) build(o Options, peers *fleet.Peers, vatChanged wake.Signal) {
 
 	// These lead back from a part to one that is made after it.
 	n.vats.Env = keeper.Env{Meter: meter, Store: n.store, Clock: clock, Log: n.log, Alerts: n.alerts, Patience: cmp.Or(o.patience, keeper.DefaultPatience),
-		StateChanged: func(string) { vatChanged.Send() }, Arrived: n.planner.Arrived, Calls: n.server.Calls}
+		StateChanged: stateChanged, AwaitHolds: fleet.AwaitHolds, Arrived: n.planner.Arrived, Calls: n.server.Calls}
 	n.vats.Draining, n.planner.Adopted = n.moves.Mover.IsDraining, n.moves.OrderPlanned
 	newCoordinator := cluster.NewLocal
 	if n.membership != nil {
@@ -186,7 +186,7 @@ func (n *Node) addRoutes(load func() (*config.Config, error)) {
 }
 
 // run starts the parts' loops, and serves the ports.
-func (n *Node) run(ports ports, vatChanged wake.Signal) {
+func (n *Node) run(ports ports, vatChanged, holdsChanged wake.Signal) {
 	ctx, beats, patience := n.ctx, n.watchdog.Beats, n.vats.Env.Patience
 	chores := []func(){n.decisions.FlushIfDue}
 	if m := n.membership; m != nil {
@@ -199,6 +199,7 @@ func (n *Node) run(ports ports, vatChanged wake.Signal) {
 	n.loops.Go(func() { n.planner.MeasureLoads(ctx) })
 	n.loops.Go(func() { n.planner.KeepForecasts(ctx) })
 	n.loops.Go(func() { n.monitor.Housekeep(ctx, beats, vatChanged, append(chores, n.planner.Review)...) })
+	n.loops.Go(func() { n.fleet.ShareHolds(ctx, holdsChanged) })
 	n.loops.Go(func() { n.streams.Review(ctx, beats) })
 	n.loops.Go(func() { n.moves.Mover.Run(ctx, patience.Free) })
 	n.loops.Go(func() { n.moves.KeepLevels(ctx) })

@@ -20,6 +20,31 @@ type Pin struct {
 	Born  int64  `json:"born,omitempty"`
 	Hold  *Hold  `json:"hold,omitempty"`
 	Class string `json:"class,omitempty"`
+	// Modified stands in for Born where the file system has no birth times.
+	Modified int64 `json:"modified,omitempty"`
+	// Arriving says that the file is a move's copy, which has not been seen under its name yet.
+	Arriving bool `json:"arriving,omitempty"`
+	// Missing is set while the file that was pinned is not to be found.
+	Missing *Missing `json:"missing,omitempty"`
+	// Released is the ID of a hold that has ended. Such a pin covers nothing.
+	Released string `json:"released,omitempty"`
+}
+
+// Missing says what became of a pin whose file is not where it was.
+type Missing struct {
+	// Dormant says that the pin covers nothing. Its path is where its file was last seen.
+	Dormant bool `json:"dormant,omitempty"`
+	// Replaced lists the files that had the pin before another took their name, the original first.
+	Replaced []FileID `json:"replaced,omitempty"`
+	// Since is when the file was known to be nowhere in the vat; zero while it is looked for.
+	Since time.Time `json:"since,omitzero"`
+}
+
+// A FileID tells a file or directory from all others in its vat, as the same fields of a Pin do.
+type FileID struct {
+	Inode    uint64 `json:"inode"`
+	Born     int64  `json:"born,omitempty"`
+	Modified int64  `json:"modified,omitempty"`
 }
 
 // A Hold keeps files from being deleted.
@@ -28,6 +53,8 @@ type Hold struct {
 	Until  time.Time `json:"until,omitzero"`
 	Reason string    `json:"reason,omitempty"`
 	UID    uint32    `json:"uid"`
+	// ID is the same on every vat for a hold that covers a directory on all of them, and empty for any other.
+	ID string `json:"id,omitempty"`
 }
 
 type pinList struct {

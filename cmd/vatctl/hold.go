@@ -2,7 +2,9 @@ package main
 
 import (
 	"cmp"
+	"fmt"
 	"io"
+	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -18,7 +20,10 @@ func newHoldCommand(a *app) *cobra.Command {
 		Use:   "hold PATH",
 		Short: "Keep a file or directory from being deleted",
 		Long: `Keep a file from being deleted, or all that is and will be in a directory. The
-hold is recorded on the vat itself, and follows renames within it.
+hold is recorded on the vat itself, and follows renames within it. A directory
+given by its path within the vats is held on every vat, also on those added later.
+A second hold never shortens the first: release that to do so. If a vat or a node
+could not be reached, the command names it and fails.
 
 ` + pathHelp,
 		Example: `  vatctl hold video/cam1/2026-12-19 --for 90d --reason "insurance claim"`,
@@ -38,7 +43,7 @@ func newReleaseCommand(a *app) *cobra.Command {
 	return &cobra.Command{
 		Use:   "release PATH",
 		Short: "End a hold",
-		Long:  "End a hold.\n\n" + pathHelp,
+		Long:  "End a hold, on every vat that shares it, or the alert about held data that is gone.\nIf a vat or a node could not be reached, the command names it and fails.\n\n" + pathHelp,
 		Args:  cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			return changePins(a, cmd, args[0], func(path api.Path) (api.Pins, error) {
@@ -72,6 +77,7 @@ func newHoldsCommand(a *app) *cobra.Command {
 		Args:  cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			pins, err := a.client().Pins(cmd.Context())
+			defer noteMissing(cmd.ErrOrStderr(), pins.Missing)
 			return reportPins(a, cmd, pins, err)
 		},
 	}
@@ -79,11 +85,13 @@ func newHoldsCommand(a *app) *cobra.Command {
 
 func changePins(a *app, cmd *cobra.Command, arg string, change func(api.Path) (api.Pins, error)) error {
 	pins, err := withPath(arg, change)
-	return reportPins(a, cmd, pins, err)
+	if err := reportPins(a, cmd, pins, err); err != nil || len(pins.Missing) == 0 {
+		return err
+	}
+	return fmt.Errorf("the %s did not reach %s; run it again when that is back", cmd.Name(), strings.Join(pins.Missing, ", "))
 }
 
 func reportPins(a *app, cmd *cobra.Command, pins api.Pins, err error) error {
-	defer noteMissing(cmd.ErrOrStderr(), pins.Missing)
 	return report(a, cmd, pins, err, func(w io.Writer) {
 		t := cli.NewTable(w, "VAT", "HELD", "RECLASSED AS", "PATH", "REASON")
 		for _, p := range pins.Pins {

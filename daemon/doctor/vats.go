@@ -75,6 +75,7 @@ func (e exam) lookAt(conf *config.Vat) (r vatReport) {
 	if pins, err := v.Pins(); err != nil {
 		r.add(api.LevelProblem, "marker", name, "%s", withRemedy(err))
 	} else {
+		pins = slices.DeleteFunc(pins, func(p vat.Pin) bool { return p.Missing != nil && p.Missing.Dormant })
 		r.add(api.LevelOK, "marker", name, "%s is marked; holds and reclassifications: %d", conf.Path, len(pins))
 	}
 	space, err := v.Space()

@@ -104,9 +104,11 @@ func (f *Fleet) AddRoutes() {
 	Serve(f, route.Usage, f.usage)
 	Serve(f, route.PlanState, f.planState)
 	Serve(f, route.Explain, f.explain)
-	Serve(f, route.Hold, pinWholeDirs(f, route.Hold, f.Pins.Hold))
-	Serve(f, route.Release, pinEverywhere(f, route.Release, f.Pins.Release))
-	Serve(f, route.Reclass, pinWholeDirs(f, route.Reclass, f.Pins.Reclass))
+	Serve(f, route.Hold, f.hold)
+	Serve(f, route.Release, f.release)
+	Serve(f, route.Reclass, f.reclass)
+	Serve(f, dirHoldsRoute, f.Pins.DirHolds)
+	Serve(f, shareRoute, f.Pins.Share)
 	Serve(f, route.Pins, f.pins)
 	Serve(f, route.Admit, f.admit)
 	Serve(f, route.Streams, f.streams)
@@ -182,6 +184,8 @@ type Peers struct {
 type Others struct {
 	Nodes []Node      // by name
 	Vats  []RemoteVat // without those whose name an older node has
+	// degraded is what the coordinator said of itself just before it listed them.
+	degraded string
 }
 
 // A Node is another node.

@@ -184,7 +184,8 @@ func (m *Membership) raiseAlerts() {
 
 // noteMembers turns the coordinator's members into Others, keeping the clients that still fit.
 func (m *Membership) noteMembers() {
-	old, next, members := m.Peers.All(), &Others{}, m.etcd.Members().Nodes
+	next := &Others{degraded: m.etcd.Status().Degraded}
+	old, members := m.Peers.All(), m.etcd.Members().Nodes
 	for _, node := range members {
 		if node.Name == m.Vats.Node {
 			continue

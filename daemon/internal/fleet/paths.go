@@ -107,28 +107,46 @@ func pinEverywhere[In any](f *Fleet, r route.Route[In, api.Pins], here Handler[I
 	}
 }
 
-// pinWholeDirs makes a pin on a directory within the vats cover that directory on
-// every vat, also on those that do not have it yet: its next file may be placed
-// there. That takes a second round, marked by a trailing slash, so that a path
-// which no vat has is still an error.
-func pinWholeDirs[In any](f *Fleet, r route.Route[In, api.Pins], here Handler[In, api.Pins]) Handler[In, api.Pins] {
-	pin := pinEverywhere(f, r, here)
-	return func(ctx context.Context, in In) (api.Pins, error) {
-		path := r.PathOf(&in)
-		if server.FromPeer(ctx) || filepath.IsAbs(string(*path)) {
-			return pin(ctx, in)
-		}
-		*path = api.Path(strings.TrimRight(string(*path), "/"))
-		out, err := pin(ctx, in)
-		if err != nil || !slices.ContainsFunc(out.Pins, func(p api.Pin) bool { return p.Dir && (p.Held || p.Class != "") }) {
-			return out, err
-		}
-		*path += "/"
-		if all, err := pin(ctx, in); !route.HasCode(err, api.CodeNotFound) { // which is what undoing twice gives
-			return all, err
-		}
-		return out, nil
+// pinRounds is how often a path is looked for before it counts as absent. The vats are asked one
+// after another, so a file that is being moved can be missed on both of its vats. To be missed
+// in the next round it would have to be moved again, within that round.
+const pinRounds = 3
+
+// pinFound is pinEverywhere for a path that has to exist, and that may be on the move.
+func pinFound[In any](ctx context.Context, f *Fleet, r route.Route[In, api.Pins], here Handler[In, api.Pins], in In) (out api.Pins, err error) {
+	path := r.PathOf(&in)
+	if !isClusterWide(ctx, *path) {
+		return pinEverywhere(f, r, here)(ctx, in)
 	}
+	*path = api.Path(strings.TrimRight(string(*path), "/"))
+	for range pinRounds {
+		out, err = pinEverywhere(f, r, here)(ctx, in)
+		if !route.HasCode(err, api.CodeNotFound) {
+			break
+		}
+	}
+	return out, err
+}
+
+// isClusterWide reports whether a call is about a path on every vat, and has entered the cluster here.
+func isClusterWide(ctx context.Context, path api.Path) bool {
+	return !server.FromPeer(ctx) && !filepath.IsAbs(string(path))
+}
+
+func hasDir(list api.Pins) bool {
+	return slices.ContainsFunc(list.Pins, func(p api.Pin) bool { return p.Dir })
+}
+
+// reclass gives a directory its class on every vat, also on those that do not have
+// it yet: its next file may be placed there. That takes a second round, marked by a
+// trailing slash, so that a path which no vat has is still an error.
+func (f *Fleet) reclass(ctx context.Context, req api.ReclassRequest) (api.Pins, error) {
+	out, err := pinFound(ctx, f, route.Reclass, f.Pins.Reclass, req)
+	if err != nil || req.Class == "" || !isClusterWide(ctx, req.Path) || !hasDir(out) {
+		return out, err
+	}
+	req.Path = api.Path(strings.TrimRight(string(req.Path), "/") + "/")
+	return pinEverywhere(f, route.Reclass, f.Pins.Reclass)(ctx, req)
 }
 
 func (f *Fleet) pins(ctx context.Context, _ api.Empty) (api.Pins, error) {

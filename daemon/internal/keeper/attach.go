@@ -167,7 +167,7 @@ func (l *loop) begin(v *vat.Vat) error {
 	// Before the scan, or a disk that has no figures would be scanned every second.
 	space, err := v.Space()
 	if err == nil {
-		err = l.pins.Load(v)
+		err = l.loadPins(v)
 	}
 	if err == nil && l.stored.Labels != l.settings.labelsDigest {
 		// Labels of two kinds are about to mix, and going back to the old settings must not trust them.

@@ -31,13 +31,15 @@ type Env struct {
 	Log    *slog.Logger
 	Alerts *event.Alerts
 	Meter  *readload.Meter
-	// StateChanged is called when a vat's state has changed, and Arrived with the
+	// StateChanged is called when a vat's state or its shared holds have changed, and Arrived with the
 	// bytes that writers have added to a class. Neither may block.
 	StateChanged func(vat string)
 	Arrived      func(class string, bytes int64)
 	Patience     Patience
 	// Calls counts the calls that the node has taken.
 	Calls func() int64
+	// AwaitHolds is the longest that a vat which has just appeared waits for OfferHolds before it deletes.
+	AwaitHolds time.Duration
 
 	previewOnly bool // see Preview
 }
@@ -65,6 +67,7 @@ type Keeper struct {
 	meter      *readload.Vat
 	inbox      *inbox
 	activity   activity
+	shared     sharedHolds
 	index      func() *store.Index
 	run        func(context.Context)
 	done       chan struct{}
@@ -80,7 +83,7 @@ func New(name string, cfg *config.Config, env Env) *Keeper {
 		f, _ := k.indexed(path)
 		return f.Class
 	})
-	l := &loop{name: name, path: k.path, env: env, latest: k.config.Load, ledger: k.ledger, dirs: &k.dirs, meter: k.meter, inbox: k.inbox, activity: &k.activity}
+	l := &loop{name: name, path: k.path, env: env, latest: k.config.Load, ledger: k.ledger, dirs: &k.dirs, meter: k.meter, inbox: k.inbox, activity: &k.activity, shared: &k.shared}
 	l.assemble()
 	k.index, k.run = l.indexer.Index, l.run
 	return k

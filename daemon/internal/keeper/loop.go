@@ -45,6 +45,7 @@ type loop struct {
 	meter      *readload.Vat
 	inbox      *inbox
 	activity   *activity
+	shared     *sharedHolds
 
 	parts
 	gauge       *gauge.Gauge
@@ -57,7 +58,7 @@ type loop struct {
 func (l *loop) assemble() {
 	inForce := func() *config.Config { return l.settings.Config }
 	l.gauge = gauge.New(l.ledger, l.env.Patience.Free)
-	l.pins = &pins.Set{Vat: l.name, Root: l.path, Log: l.env.Log, Relabel: func(path string) { l.indexer.Relabel(path) }}
+	l.pins = &pins.Set{Vat: l.name, Root: l.path, Log: l.env.Log, Now: l.env.Clock.Now, Relabel: func(path string) { l.indexer.Relabel(path) }}
 	l.indexer = &indexer.Indexer{Vat: l.name, Root: l.path, Config: inForce, Clock: l.env.Clock, Log: l.env.Log, Meter: l.meter,
 		Pins: l.pins, Ledger: l.ledger, Dirs: l.dirs, Changed: l.inbox.changed, Progress: l.activity.progress, Awaited: l.awaited}
 	l.reclaimer = &reclaimer.Reclaimer{Vat: l.name, Config: inForce, Clock: l.env.Clock, Log: l.env.Log, Indexer: l.indexer, Pins: l.pins,
@@ -127,7 +128,7 @@ func (l *loop) turn() (more bool) {
 
 func (l *loop) work(v *vat.Vat) (more bool, err error) {
 	l.prepareRequests(v)
-	for _, step := range []func(*vat.Vat) error{l.indexer.Update, l.savePins, l.measure, l.serveRequests} {
+	for _, step := range []func(*vat.Vat) error{l.indexer.Update, l.tendPins, l.measure, l.serveRequests} {
 		if err := step(v); err != nil {
 			return false, err
 		}
@@ -135,13 +136,6 @@ func (l *loop) work(v *vat.Vat) (more bool, err error) {
 	}
 	more, err = l.reclaimer.DeleteBatch(v, 0)
 	return more || l.indexer.Scanning(math.MaxInt, true) || l.indexer.Stale(), err
-}
-
-func (l *loop) savePins(v *vat.Vat) error {
-	if !l.env.previewOnly {
-		_ = l.pins.Save(v) // tried again each turn; the old file leads to the same pins
-	}
-	return nil
 }
 
 func (l *loop) deleted(batch []store.Decision) {
@@ -182,7 +176,7 @@ func (l *loop) awaited() bool {
 func (l *loop) serveRequests(v *vat.Vat) (fault error) {
 	l.requests = slices.DeleteFunc(slices.Clone(l.requests), func(r *request) bool {
 		r.lastScan = cmp.Or(r.lastScan, l.indexer.LastScan())
-		if fault != nil || r.needs >= caughtUp && l.indexer.Scanning(r.lastScan, r.needs >= scanned) {
+		if fault != nil || r.needs >= caughtUp && l.indexer.Scanning(r.lastScan, r.needs >= scanned) || r.needs >= scanned && l.pins.AwaitsShared() {
 			return false
 		}
 		done, err := true, error(nil)

@@ -160,7 +160,7 @@ func (m MoveEnd) Evict(ctx context.Context, files []store.File) ([]store.Decisio
 
 // CopyPins gives the copies the holds and classes of their originals, durably.
 // Call it before they get their names, so that they are never unprotected, and
-// again after, since a scan drops a pin that has no file. made has the
+// again after, since a pin that has no file goes dormant. made has the
 // directories that the move has made.
 func (m MoveEnd) CopyPins(ctx context.Context, copies []MoveFile, made map[string]bool) error {
 	return m.await(ctx, request{run: func(v *vat.Vat, p parts) (bool, error) {

@@ -160,17 +160,3 @@ func (k *Keeper) Confirm(ctx context.Context) error {
 		return api.Errorf(api.CodeBadRequest, "vat %s is %s, and waits for no confirmation", k.name, s.State)
 	}
 }
-
-// Pin is pins.Set.Edit. The change is in force when it returns.
-func (k *Keeper) Pin(ctx context.Context, path string, ahead bool, what string, edit func(pin *vat.Pin, heldAbove vat.Pin) error) (vat.Pin, error) {
-	pin, err := once(ctx, k.await, caughtUp, func(v *vat.Vat, p parts) (vat.Pin, error) { return p.pins.Edit(v, path, ahead, what, edit) })
-	if err != nil {
-		return pin, err
-	}
-	return pin, k.CatchUp(ctx)
-}
-
-// Pins lists the vat's pins.
-func (k *Keeper) Pins(ctx context.Context) ([]vat.Pin, error) {
-	return once(ctx, k.await, caughtUp, func(_ *vat.Vat, p parts) ([]vat.Pin, error) { return p.pins.All(), nil })
-}

@@ -1,6 +1,7 @@
 package objects
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -11,6 +12,7 @@ import (
 
 	"github.com/vatd-project/vatd/daemon/api"
 	"github.com/vatd-project/vatd/daemon/internal/clock"
+	"github.com/vatd-project/vatd/daemon/internal/keeper/pins"
 	"github.com/vatd-project/vatd/daemon/internal/route"
 	"github.com/vatd-project/vatd/daemon/internal/vats"
 	"github.com/vatd-project/vatd/daemon/server"
@@ -23,16 +25,13 @@ const (
 	maxHold   = 200 * 365 * 24 * time.Hour
 )
 
-// errNotPinned skips a vat on which there is nothing to undo.
-var errNotPinned = errors.New("not pinned")
-
 // Pins sets and lists the holds and reclassifications on this node's vats.
 type Pins struct {
 	Vats  *vats.Set
 	Clock *clock.Clock
 }
 
-// Hold keeps a file or directory from being deleted.
+// Hold keeps a file or directory from being deleted. It never shortens a hold that is there.
 func (p *Pins) Hold(ctx context.Context, req api.HoldRequest) (api.Pins, error) {
 	if req.For < 0 || req.For > maxHold.Seconds() || len(req.Reason) > maxReason {
 		return api.Pins{}, api.Errorf(api.CodeBadRequest, "a hold lasts from 0 (for good) to 200 years, and its reason has at most %d bytes", maxReason)
@@ -42,23 +41,12 @@ func (p *Pins) Hold(ctx context.Context, req api.HoldRequest) (api.Pins, error) 
 	if req.For > 0 {
 		hold.Until = hold.Since.Add(time.Duration(req.For * float64(time.Second)))
 	}
-	return p.pin(ctx, req.Path, "held", func(pin *vat.Pin, _ vat.Pin) error {
-		pin.Hold = hold
-		return nil
-	})
+	return p.pin(ctx, req.Path, pins.Change{Hold: hold, What: "held"})
 }
 
 // Release ends a hold.
 func (p *Pins) Release(ctx context.Context, req api.PathRequest) (api.Pins, error) {
-	return p.pin(ctx, req.Path, "released", func(pin *vat.Pin, above vat.Pin) error {
-		if pin.Hold == nil && above.Hold != nil {
-			return api.Errorf(api.CodeBadRequest, "%q is held with all of %q; release that", req.Path, above.Path)
-		} else if pin.Hold == nil {
-			return errNotPinned
-		}
-		pin.Hold = nil
-		return nil
-	})
+	return p.pin(ctx, req.Path, pins.Change{Release: true, What: "released"})
 }
 
 // Reclass gives a file or directory another class, or its own again.
@@ -70,40 +58,36 @@ func (p *Pins) Reclass(ctx context.Context, req api.ReclassRequest) (api.Pins, e
 		}
 		what = "reclassified as " + req.Class
 	}
-	return p.pin(ctx, req.Path, what, func(pin *vat.Pin, _ vat.Pin) error {
-		if req.Class == "" && pin.Class == "" {
-			return errNotPinned
-		}
-		pin.Class = req.Class
-		return nil
-	})
+	return p.pin(ctx, req.Path, pins.Change{Class: req.Class, What: what})
 }
 
 // pin edits a path's pin on every vat that has the path.
-func (p *Pins) pin(ctx context.Context, given api.Path, what string, edit func(pin *vat.Pin, heldAbove vat.Pin) error) (api.Pins, error) {
+func (p *Pins) pin(ctx context.Context, given api.Path, change pins.Change) (api.Pins, error) {
 	out := api.Pins{Pins: []api.Pin{}}
 	keepers, path, err := p.Vats.Current().Resolve(given)
 	if err != nil {
 		return out, err
 	}
 	caller, _ := server.CallerOf(ctx)
-	ahead := strings.HasSuffix(string(given), "/") && !filepath.IsAbs(string(given)) // see pinWholeDirs in package fleet
+	change.What = fmt.Sprintf("%s by uid %d", change.What, caller.UID)
+	change.Ahead = strings.HasSuffix(string(given), "/") && !filepath.IsAbs(string(given)) // see reclass in package fleet
 	var absent error = api.Errorf(api.CodeNotFound, "there is no file or directory %q; an object's path is CLASS/NAME", given)
+	var away error
 	for _, k := range keepers {
-		pin, err := k.Pin(ctx, path, ahead, fmt.Sprintf("%s by uid %d", what, caller.UID), edit)
+		pin, err := k.Pin(ctx, path, change)
 		switch {
 		case err == nil:
 			out.Pins = append(out.Pins, p.describePin(k, pin))
-		case errors.Is(err, errNotPinned):
+		case errors.Is(err, pins.ErrNotPinned):
 			absent = api.Errorf(api.CodeNotFound, "there is nothing to undo on %q; 'vatctl holds' lists what there is", given)
 		case route.HasCode(err, api.CodeUnavailable):
-			absent, out.Missing = err, append(out.Missing, "vat "+k.Name())
+			away, out.Missing = err, append(out.Missing, "vat "+k.Name())
 		case !errors.Is(err, fs.ErrNotExist):
 			return out, fmt.Errorf("vat %s: %w", k.Name(), err)
 		}
 	}
 	if len(out.Pins) == 0 {
-		return out, absent
+		return out, cmp.Or(away, absent)
 	}
 	return out, nil
 }
@@ -120,11 +104,11 @@ func (p *Pins) describePin(k vats.Vat, pin vat.Pin) api.Pin {
 func (p *Pins) List(ctx context.Context) (api.Pins, error) {
 	out := api.Pins{Pins: []api.Pin{}}
 	for _, k := range p.Vats.Current().Keepers {
-		pins, err := k.Pins(ctx)
+		list, err := k.Pins(ctx)
 		if err != nil {
 			out.Missing = append(out.Missing, "vat "+k.Name())
 		}
-		for _, pin := range pins {
+		for _, pin := range list {
 			out.Pins = append(out.Pins, p.describePin(k, pin))
 		}
 	}

@@ -26,7 +26,10 @@ func (x *Indexer) Update(v *vat.Vat) error {
 		return err
 	}
 	x.Pins.Expire(x.Clock.Now())
-	return x.advanceScans(v)
+	if err := x.advanceScans(v); err != nil {
+		return err
+	}
+	return x.endSearches(v)
 }
 
 // takeChanges indexes the paths that events, writes and deletions have pointed at.
@@ -106,11 +109,7 @@ const shownOfPath = 200
 // record indexes what was seen, and returns by how many bytes the index grew.
 // With arrivals, what grew was written by somebody just now.
 func (x *Indexer) record(v *vat.Vat, seen []sighting, arrivals bool) (int64, error) {
-	for _, s := range seen {
-		if s.err == nil {
-			x.Pins.Follow(v, s.path, s.info)
-		}
-	}
+	x.followPins(v, seen)
 	now := x.Clock.Read()
 	changes := make([]store.Change, 0, len(seen))
 	for _, s := range seen {

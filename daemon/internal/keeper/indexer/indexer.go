@@ -90,7 +90,7 @@ func (x *Indexer) Cut() bool { return x.watcher != nil && x.watcher.Cut() }
 func (x *Indexer) Complete() bool { return x.complete }
 
 // Known reports whether the index can be gone on from.
-func (x *Indexer) Known() bool { return x.complete && !x.scans.blocking() }
+func (x *Indexer) Known() bool { return x.complete && !x.scans.blocking() && !x.Pins.AwaitsShared() }
 
 // WatchGap says why some changes bring no event; "" if all that the kernel knows of do.
 func (x *Indexer) WatchGap() string {

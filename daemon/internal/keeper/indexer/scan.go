@@ -143,31 +143,22 @@ func (x *Indexer) advanceScans(v *vat.Vat) error {
 	return nil
 }
 
-func (x *Indexer) finishScans(v *vat.Vat, finished []*scan) error {
+func (x *Indexer) finishScans(finished []*scan) {
 	done := map[*scan]bool{}
 	for _, s := range finished {
 		done[s] = true
 	}
 	x.scans.pending = slices.DeleteFunc(x.scans.pending, func(s *scan) bool { return done[s] })
 	if len(finished) == 0 || finished[0].root != "" {
-		return nil
+		return
 	}
 	s := finished[0]
 	x.scans.lastWhole, x.scans.lastTook = time.Now(), time.Since(s.began)
 	maps.DeleteFunc(x.skipped, func(_ string, skip skipped) bool { return skip.when.Before(s.began) })
 	x.Dirs.Doubt("") // one may have been removed with no event
-	if x.Pins.HasSuspects() && x.watcher != nil {
-		x.watcher.CatchUp(v) // one may have been renamed behind the scan
-		if err := x.takeChanges(v); err != nil {
-			return err
-		} else if len(x.scans.pending) == 0 {
-			x.Pins.DropLost(v)
-		}
-	}
 	if files := x.Index().Totals().Files(); !s.arrivals {
 		event.Scanned.Log(x.Log, fmt.Sprintf("vat %s: scanned %s in %v", x.Vat, english.Plural(int(files), "file", ""), x.scans.lastTook.Round(time.Millisecond)),
 			event.Vat(x.Vat), slog.Int64("files", files))
 	}
 	x.complete = true
-	return nil
 }

@@ -51,14 +51,13 @@ func (x *Indexer) scanSlice(v *vat.Vat, scans []*scan, goOn func() bool) error {
 		close(work)
 		return err
 	}
+	roots := map[string]bool{}
 	for _, s := range scans {
 		if s.began.IsZero() {
-			s.began, s.visited = time.Now(), map[string]bool{}
-			if s.root == "" {
-				x.Pins.NoteSuspects(v)
-			}
+			s.began, s.visited, roots[s.root] = time.Now(), map[string]bool{}, true
 		}
 	}
+	x.Pins.Verify(v, roots, x.Progress)
 	var stop atomic.Bool
 	var listErr error
 	finished := 0
@@ -112,7 +111,8 @@ func (x *Indexer) scanSlice(v *vat.Vat, scans []*scan, goOn func() bool) error {
 	if finished < len(scans) {
 		scans[finished].grown += grown
 	}
-	return x.finishScans(v, scans[:finished])
+	x.finishScans(scans[:finished])
+	return nil
 }
 
 func (x *Indexer) commitSize() int {

@@ -1,12 +1,12 @@
 // Package pins keeps one vat's holds and reclassifications, in memory and in its
-// .vatd directory. A pin covers a path and all below it, and follows its file or
-// directory through renames. A Set is for its keeper's goroutine.
+// .vatd directory. A pin belongs to a file or directory, not to a name: its path
+// is only where that was last seen. It covers the path and all below it.
+// A Set is for its keeper's goroutine.
 package pins
 
 import (
-	"errors"
+	"cmp"
 	"fmt"
-	"io/fs"
 	"log/slog"
 	"maps"
 	"slices"
@@ -26,75 +26,93 @@ const maxPins = 100_000
 type Set struct {
 	Vat, Root string // the vat's name and directory
 	Log       *slog.Logger
+	Now       func() time.Time
 	// Relabel is called with each path whose files are now to be treated otherwise.
 	Relabel func(path string)
 
-	byPath   map[string]vat.Pin
-	byInode  map[uint64][]string
-	suspects []string  // pins that did not match their files when a whole scan began
-	expiry   time.Time // no hold ends before; zero if none ever does
-	unsaved  bool
+	table
+	released map[string]vat.Pin // by the hold's ID
+	// awaitUntil is how long the vat waits to be told of the shared holds; zero once it has been.
+	awaitUntil time.Time
 }
 
 // Load reads the pins from the vat.
 func (s *Set) Load(v *vat.Vat) error {
 	stored, err := v.Pins()
-	s.byPath, s.byInode, s.suspects, s.expiry = map[string]vat.Pin{}, map[uint64][]string{}, nil, time.Time{}
-	for _, pin := range stored {
-		s.set(pin)
-	}
+	s.reset(stored)
 	s.unsaved = false
 	return err
 }
 
-// Drop removes the pin of a path whose file vatd has unlinked.
-func (s *Set) Drop(path string) {
-	old, found := s.byPath[path]
-	if !found {
-		return
-	}
-	delete(s.byPath, path)
-	s.byInode[old.Inode] = slices.DeleteFunc(slices.Clone(s.byInode[old.Inode]), func(name string) bool { return name == path })
-	if len(s.byInode[old.Inode]) == 0 {
-		delete(s.byInode, old.Inode)
-	}
-	s.unsaved = true
-}
-
-// set stores a pin, or removes it if it says nothing.
-func (s *Set) set(pin vat.Pin) {
-	s.Drop(pin.Path)
-	if pin.Hold == nil && pin.Class == "" {
-		return
-	}
-	s.byPath[pin.Path], s.byInode[pin.Inode], s.unsaved = pin, append(s.byInode[pin.Inode], pin.Path), true
-	if pin.Hold != nil && !pin.Hold.Until.IsZero() && (s.expiry.IsZero() || pin.Hold.Until.Before(s.expiry)) {
-		s.expiry = pin.Hold.Until
+func (s *Set) reset(stored []vat.Pin) {
+	s.table, s.released = newTable(), map[string]vat.Pin{}
+	for _, pin := range stored {
+		if pin.Released == "" {
+			s.add(recordOf(pin))
+		} else if pin.Missing != nil {
+			s.released[pin.Released] = pin
+			s.dueAt(pin.Missing.Since.Add(Remembered))
+		}
 	}
 }
 
-// All lists the pins by path.
-func (s *Set) All() []vat.Pin {
-	return slices.SortedFunc(maps.Values(s.byPath), func(a, b vat.Pin) int { return strings.Compare(a.Path, b.Path) })
+// stored is what the vat's file of pins should have.
+func (s *Set) stored() []vat.Pin {
+	list := slices.Collect(maps.Values(s.released))
+	for r := range s.records {
+		list = append(list, r.stored())
+	}
+	return sorted(list)
 }
 
-// Has reports whether path itself has a pin.
-func (s *Set) Has(path string) bool { return s.byPath[path].Path != "" }
+func sorted(list []vat.Pin) []vat.Pin {
+	slices.SortFunc(list, func(a, b vat.Pin) int {
+		return cmp.Or(strings.Compare(a.Path, b.Path), cmp.Compare(a.Inode, b.Inode), strings.Compare(a.Released, b.Released))
+	})
+	return list
+}
 
 // Save writes the pins to the vat, durably, if they have changed.
 func (s *Set) Save(v *vat.Vat) (err error) {
 	if s.unsaved {
-		err = v.SetPins(s.All())
+		err = v.SetPins(s.stored())
 	}
 	s.unsaved = err != nil
 	return err
 }
 
+// All lists the pins in force, by path.
+func (s *Set) All() (list []vat.Pin) {
+	for _, r := range s.byPath {
+		list = append(list, r.Pin)
+	}
+	return sorted(list)
+}
+
+// Has reports whether path itself has a pin.
+func (s *Set) Has(path string) bool { return s.byPath[path] != nil }
+
+// HoldsInode reports whether the file with that inode has a hold of its own, under whatever name.
+func (s *Set) HoldsInode(inode uint64) bool {
+	return slices.ContainsFunc(s.byInode[inode], func(r *record) bool { return r.Hold != nil && !r.dormant && r.Inode == inode })
+}
+
+// Drop removes the pin of a file that vatd has unlinked from path. After a
+// crash, that pin may have gone dormant meanwhile.
+func (s *Set) Drop(path string, inode uint64) {
+	for _, r := range slices.Clone(s.byInode[inode]) {
+		if r.Path == path && r.Inode == inode {
+			s.disinherit(r)
+			s.remove(r)
+		}
+	}
+}
+
 // Over returns the pins on path and on the directories above it, nearest first.
 func (s *Set) Over(path string) (over []vat.Pin) {
 	for ; path != "" && len(s.byPath) > 0; path, _ = vat.Split(path) {
-		if pin, found := s.byPath[path]; found {
-			over = append(over, pin)
+		if r := s.byPath[path]; r != nil {
+			over = append(over, r.Pin)
 		}
 	}
 	return over
@@ -126,88 +144,41 @@ func (s *Set) Label(cfg *config.Config, path string) store.Label {
 	return label
 }
 
-// Expire ends the holds whose time is up.
+// Expire ends the holds whose time is up, and forgets what was lost or released long enough ago.
 func (s *Set) Expire(now time.Time) {
-	if s.expiry.IsZero() || !now.After(s.expiry) {
+	if s.due.IsZero() || !now.After(s.due) {
 		return
 	}
-	s.expiry = time.Time{}
-	for _, pin := range s.All() {
-		if pin.Hold != nil && !pin.Hold.Until.IsZero() && now.After(pin.Hold.Until) {
-			pin.Hold = nil
-			s.Relabel(pin.Path)
-			s.log(pin.Path, "its hold has expired")
+	s.due = time.Time{}
+	for _, r := range slices.Collect(maps.Keys(s.records)) {
+		s.remove(r)
+		if r.Hold != nil && expired(r.Hold, now) {
+			r.Hold = nil
+			s.Relabel(r.Path)
+			s.log(r.Path, "its hold has expired")
 		}
-		s.set(pin)
+		if !r.lost.IsZero() && !r.sought() && now.After(r.lost.Add(Remembered)) {
+			if r.dormant {
+				continue
+			}
+			r.replaced, r.lost = nil, time.Time{}
+		}
+		s.add(r)
 	}
+	for id, pin := range s.released {
+		if end := pin.Missing.Since.Add(Remembered); now.After(end) {
+			delete(s.released, id)
+			s.unsaved, s.sharedChanged = true, true
+		} else {
+			s.dueAt(end)
+		}
+	}
+}
+
+func expired(hold *vat.Hold, now time.Time) bool {
+	return !hold.Until.IsZero() && now.After(hold.Until)
 }
 
 func (s *Set) log(path, what string) {
 	event.Pinned.Log(s.Log, fmt.Sprintf("vat %s: %q: %s", s.Vat, path, what), event.Vat(s.Vat), slog.String("path", s.Root+"/"+path))
-}
-
-func sameFile(pin vat.Pin, info vat.Info) bool {
-	return pin.Inode == info.Inode && pin.Born == info.Born
-}
-
-// tie returns pin as that of the file which info describes, at path.
-func tie(pin vat.Pin, path string, info vat.Info) vat.Pin {
-	pin.Path, pin.Inode, pin.Born, pin.Dir = path, info.Inode, info.Born, info.Dir
-	return pin
-}
-
-// Follow moves a pin to the name under which its file has turned up.
-func (s *Set) Follow(v *vat.Vat, path string, info vat.Info) {
-	names := s.byInode[info.Inode]
-	if slices.Contains(names, path) {
-		return
-	}
-	for _, name := range names {
-		old, moved := s.byPath[name], tie(s.byPath[path], path, info)
-		if !sameFile(old, info) {
-			continue
-		}
-		if old.Hold != nil {
-			moved.Hold = old.Hold
-		}
-		// With no birth time this may be a new file on a reused inode, which must
-		// not get a class that it was never given.
-		if old.Class != "" && old.Born != 0 {
-			moved.Class = old.Class
-		}
-		s.set(moved)
-		s.retie(v, old)
-	}
-}
-
-// retie ties a pin to what is at its path now, or drops it if nothing is.
-func (s *Set) retie(v *vat.Vat, pin vat.Pin) {
-	if info, err := v.Stat(pin.Path); errors.Is(err, fs.ErrNotExist) && pin.Inode != 0 {
-		s.Drop(pin.Path)
-	} else if err == nil && !sameFile(pin, info) {
-		s.set(tie(pin, pin.Path, info))
-	}
-}
-
-// NoteSuspects is called as a whole scan begins, and finds the pins that do not match their files.
-func (s *Set) NoteSuspects(v *vat.Vat) {
-	s.suspects = nil
-	for path, pin := range s.byPath {
-		if info, err := v.Stat(path); err != nil || !sameFile(pin, info) {
-			s.suspects = append(s.suspects, path)
-		}
-	}
-}
-
-// HasSuspects reports whether DropLost has anything to do.
-func (s *Set) HasSuspects() bool { return len(s.suspects) > 0 }
-
-// DropLost ends the pins whose files a whole scan has not found under any name.
-func (s *Set) DropLost(v *vat.Vat) {
-	for _, path := range s.suspects {
-		if pin, found := s.byPath[path]; found {
-			s.retie(v, pin)
-		}
-	}
-	s.suspects = nil
 }

@@ -115,7 +115,7 @@ func (r *Reclaimer) remove(v *vat.Vat, batch []choice, background bool) ([]store
 			inodes++
 		}
 		r.Indexer.Unskip(c.Path)
-		r.Pins.Drop(c.Path)
+		r.Pins.Drop(c.Path, c.permit.victim.Inode)
 		r.total.count(c.Decision)
 		r.unlogged.count(c.Decision)
 	}

@@ -15,6 +15,7 @@ type Removal struct {
 	r      *Reclaimer
 	v      *vat.Vat
 	update store.Update
+	gone   []store.File
 	dirs   map[string]bool
 	freed  int64
 }
@@ -38,6 +39,7 @@ func (m *Removal) Unlink(act rules.Act, f store.File, mayBeGone bool) error {
 	}
 	dir, _ := vat.Split(f.Path)
 	m.update.Changes, m.dirs[dir] = append(m.update.Changes, indexer.Gone(f.Path)), true
+	m.gone = append(m.gone, f)
 	if info.Links == 1 {
 		m.freed += info.Bytes
 	}
@@ -56,15 +58,16 @@ func (m *Removal) End(decisions []store.Decision) error {
 	if err := m.v.Verify(m.r.Vat); err != nil || len(m.update.Changes) == 0 {
 		return err
 	}
-	for _, c := range m.update.Changes {
-		m.r.Pins.Drop(c.Path)
+	for _, f := range m.gone {
+		m.r.Pins.Drop(f.Path, f.Inode)
 	}
+	// Before the log, after which no recovery would drop them. A failure is tried again each turn.
+	_ = m.r.Pins.Save(m.v)
 	m.r.Gauge.Unlinked(0, 0, m.freed, false)
 	m.update.Log = decisions
 	if err := m.r.Indexer.Apply(m.update); err != nil {
 		return err
 	}
 	m.r.prune(m.v, m.dirs)
-	_ = m.r.Pins.Save(m.v) // tried again each turn
 	return m.r.Measure(m.v)
 }
