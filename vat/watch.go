@@ -226,9 +226,17 @@ func (w *Watcher) Drop(dir string) bool {
 		delete(w.dirs[above].children, dir)
 	}
 	if w.notify != nil {
-		_ = w.notify.Remove(w.root + "/" + dir) // the kernel may have dropped it first
+		w.unwatch(dir)
 	}
 	return true
+}
+
+// unwatch ends a directory's watch. If one watched directory was renamed to the name of another
+// and added again, fsnotify 1.10 keeps that name with no watch. Removing it then
+// dereferences nil, after the name is gone and with the lock released, so no harm is done.
+func (w *Watcher) unwatch(dir string) {
+	defer func() { _ = recover() }()
+	_ = w.notify.Remove(w.root + "/" + dir) // the kernel may have dropped it first
 }
 
 // Gap says why some changes bring no event; nil if all do.
