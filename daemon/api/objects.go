@@ -144,4 +144,6 @@ type Pin struct {
 	Until  time.Time `json:"until,omitzero"`
 	Reason string    `json:"reason,omitempty"`
 	Class  string    `json:"class,omitempty"`
+	// Shared says that the hold, or the one just released, covers this directory on every vat.
+	Shared bool `json:"shared,omitempty"`
 }

@@ -64,16 +64,10 @@ func (f *Fleet) hold(ctx context.Context, req api.HoldRequest) (api.Pins, error)
 // release ends a hold, and a shared one on every vat, whatever name its directory has there.
 func (f *Fleet) release(ctx context.Context, req api.PathRequest) (api.Pins, error) {
 	out, err := pinFound(ctx, f, route.Release, f.Pins.Release, req)
-	if err != nil || server.FromPeer(ctx) || !hasDir(out) {
+	if err != nil || server.FromPeer(ctx) || !slices.ContainsFunc(out.Pins, func(p api.Pin) bool { return p.Shared }) {
 		return out, err
 	}
-	known := f.dirHolds(ctx)
-	wasShared := slices.ContainsFunc(known.Holds, func(h pins.DirHold) bool {
-		return h.State == pins.Released && slices.ContainsFunc(out.Pins, func(p api.Pin) bool { return strings.HasSuffix(string(p.Path), "/"+string(h.Path)) })
-	})
-	if wasShared {
-		out.Missing = union(out.Missing, f.share(ctx, known))
-	}
+	out.Missing = union(out.Missing, f.share(ctx, f.dirHolds(ctx)))
 	return out, ctx.Err()
 }
 

@@ -94,6 +94,7 @@ func (p *Pins) pin(ctx context.Context, given api.Path, change pins.Change) (api
 
 func (p *Pins) describePin(k vats.Vat, pin vat.Pin) api.Pin {
 	out := api.Pin{Vat: k.Name(), Node: p.Vats.Node, Path: api.Path(k.Path() + "/" + pin.Path), Dir: pin.Dir, Class: pin.Class}
+	out.Shared = pin.Released != "" || pin.Hold != nil && pin.Hold.ID != ""
 	if pin.Hold != nil {
 		out.Held, out.Until, out.Reason = true, pin.Hold.Until, pin.Hold.Reason
 	}

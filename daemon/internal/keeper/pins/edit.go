@@ -33,8 +33,9 @@ func (s *Set) checkLimit(path string, code api.Code) error {
 	return nil
 }
 
-// Edit changes the pin of a file or directory, and returns the pin now in force. The change is
-// on the vat when Edit returns. If there is neither file nor pin it gives fs.ErrNotExist.
+// Edit changes the pin of a file or directory, and returns the pin now in force, with the ID of any
+// shared hold that it has released. The change is on the vat when Edit returns.
+// If there is neither file nor pin it gives fs.ErrNotExist.
 func (s *Set) Edit(v *vat.Vat, path string, c Change) (vat.Pin, error) {
 	r, err := s.recordAt(v, path)
 	absent := errors.Is(err, fs.ErrNotExist)
@@ -47,12 +48,15 @@ func (s *Set) Edit(v *vat.Vat, path string, c Change) (vat.Pin, error) {
 	} else if err := s.checkChange(c, r, len(ended) > 0); err != nil {
 		return vat.Pin{}, err
 	}
-	before := s.stored()
+	before, released := s.stored(), ""
+	for _, old := range append(ended, r) {
+		if c.Release && old.Hold != nil {
+			released = cmp.Or(old.Hold.ID, released)
+			s.noteRelease(old)
+		}
+	}
 	for _, gone := range ended {
 		s.remove(gone)
-		if c.Release {
-			s.noteRelease(gone)
-		}
 	}
 	for _, name := range s.namesOf(r) {
 		s.change(name, c)
@@ -62,10 +66,12 @@ func (s *Set) Edit(v *vat.Vat, path string, c Change) (vat.Pin, error) {
 		return vat.Pin{}, fmt.Errorf("nothing has changed, since it could not be recorded on the vat: %w", err)
 	}
 	s.log(path, c.What)
+	pin := r.Pin
+	pin.Released = released
 	if absent && c.Release && len(ended) > 0 {
-		r.Dir = ended[0].Dir
+		pin.Dir = ended[0].Dir
 	}
-	return r.Pin, nil
+	return pin, nil
 }
 
 // recordAt returns the record of what is at path now, which is a new one if that has no pin.
@@ -121,9 +127,7 @@ func (s *Set) namesOf(r *record) []*record {
 }
 
 func (s *Set) change(r *record, c Change) {
-	if c.Release {
-		s.noteRelease(r)
-	} else if c.Hold == nil || r.lost.IsZero() {
+	if !c.Release && (c.Hold == nil || r.lost.IsZero()) {
 		s.disinherit(r) // the file that it replaced keeps the pin as it was
 	}
 	s.remove(r)
