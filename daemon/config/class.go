@@ -9,8 +9,6 @@ import (
 	"strings"
 	"time"
 
-	"github.com/bmatcuk/doublestar/v4"
-
 	"github.com/vatd-project/vatd/policy/retention"
 )
 
@@ -29,6 +27,18 @@ type classSection struct {
 	Users            []string      `toml:"users"`
 	Groups           []string      `toml:"groups"`
 	Mode             scalar        `toml:"mode"`
+	Exclude          []string      `toml:"exclude"`
+	Bundles          []string      `toml:"bundles"`
+	Sidecars         []string      `toml:"sidecars"`
+	AgeFrom          scalar        `toml:"age_from"`
+	NameTime         scalar        `toml:"name_time"`
+	TimeZone         scalar        `toml:"time_zone"`
+	KeepDirs         scalar        `toml:"keep_dirs"`
+	MinSize          scalar        `toml:"min_size"`
+	MaxSize          scalar        `toml:"max_size"`
+	Sources          []string      `toml:"sources"`
+	SourceMaxSize    scalar        `toml:"source_max_size"`
+	WarnReach        scalar        `toml:"warn_reach"`
 }
 
 type curveSection struct {
@@ -64,12 +74,9 @@ func (d *document) addClass(c *Config, key string, s classSection) {
 	if class.MaxAge > 0 && class.MaxAge < class.MinAge {
 		d.fail(key+".max_age", "max_age is shorter than min_age; raise the one or lower the other")
 	}
-	for _, glob := range s.Match {
-		if !doublestar.ValidatePattern(glob) || !fs.ValidPath(glob) {
-			d.fail(key+".match", `pattern %q will not do; write it relative to the vat, like "cam*/**"`, glob)
-		}
-		c.patterns = append(c.patterns, newPattern(glob, class.Name))
-	}
+	d.addPatterns(c, key, &class, s)
+	d.readTree(key, &class, s)
+	d.readDating(key, &class, s)
 	if c.Class(class.Name) != nil {
 		d.fail(key+".name", "two classes are named %q; rename one", class.Name)
 	}
@@ -80,9 +87,9 @@ func (d *document) addClass(c *Config, key string, s classSection) {
 		}
 	}
 	sorted := func(words []string) []string { return slices.Sorted(slices.Values(words)) }
-	sum := sha256.Sum256(fmt.Appendf(nil, "%s %d %d %q %q %q %t %g %d %q %q %o", curve, class.MinAge, class.MaxAge,
+	sum := sha256.Sum256(fmt.Appendf(nil, "%s %d %d %q %q %q %t %g %d %q %q %o%s", curve, class.MinAge, class.MaxAge,
 		sorted(s.Match), sorted(s.Requires), sorted(s.Vats), s.RequireAdmission, class.Priority, class.SLO,
-		sorted(s.Users), sorted(s.Groups), class.Mode))
+		sorted(s.Users), sorted(s.Groups), class.Mode, class.LabelTerms()))
 	class.Fingerprint = fmt.Sprintf("%x", sum[:8])
 	c.classIndex[class.Name] = len(c.Classes)
 	c.Classes = append(c.Classes, class)

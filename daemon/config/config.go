@@ -78,8 +78,22 @@ type Class struct {
 	Users            []string
 	Groups           []string
 	Mode             fs.FileMode
+	// Exclude has the patterns of exclude, and those of match that start with "!", without it.
+	Exclude []string
+	// Bundles and Sources are patterns of directories, and Sidecars are endings of names.
+	Bundles, Sources, Sidecars []string
+	AgeFrom                    AgeFrom
+	NameTime                   *NameTime // nil unless AgeFrom is AgeFromName
+	// KeepDirs is how far below the class's root empty directories stay.
+	KeepDirs int
+	// The sizes are bytes on this node, and 0 where they are not set.
+	MinSize, MaxSize, SourceMaxSize int64
+	WarnReach                       time.Duration
 	// Fingerprint is equal for two classes exactly when they define the same thing.
+	// It leaves out what may differ from node to node, such as the sizes.
 	Fingerprint string
+
+	excludedTrees []string
 }
 
 // Accepts reports whether the class may be stored on a vat with this name and labels.

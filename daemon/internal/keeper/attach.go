@@ -40,8 +40,8 @@ func newSettings(cfg *config.Config, name string, era int) settings {
 	fmt.Fprint(labels, era)
 	fmt.Fprint(limits, conf.Capacity, conf.Headroom)
 	for _, c := range cfg.Classes {
-		fmt.Fprintf(labels, "%q%q", c.Name, c.Match)
-		fmt.Fprintf(limits, "%q%q %d %d", c.Name, c.Match, c.MinAge, c.MaxAge)
+		fmt.Fprintf(labels, "%q%q%s", c.Name, c.Match, c.LabelTerms())
+		fmt.Fprintf(limits, "%q%q %d %d%s", c.Name, c.Match, c.MinAge, c.MaxAge, c.LimitTerms())
 	}
 	return settings{cfg, conf, era, fmt.Sprintf("%.12x", labels.Sum(nil)), fmt.Sprintf("%.12x", limits.Sum(nil))}
 }

@@ -138,8 +138,8 @@ func (s *Set) Label(cfg *config.Config, path string) store.Label {
 	label := store.Label{Class: class.Class, Held: hold.Hold != nil}
 	if label.Class == "" {
 		label.Class = cfg.ClassOf(path)
-	} else if cfg.Class(label.Class) == nil {
-		label.Class = ""
+	} else {
+		label.Class = cfg.Reclassed(path, label.Class)
 	}
 	return label
 }
