@@ -64,10 +64,11 @@ func TestDeletesByItselfAndNoMoreThanNeeded(t *testing.T) {
 }
 
 func TestSparesWhatIsProtected(t *testing.T) {
-	b := startBench(t, oneVat+`min_age = "60h"`)
+	b := newBench(t, oneVat+`min_age = "60h"`)
 	b.fill("a/logs", 6)
 	b.write("a/notes.txt", 100*kib, 99*day)
 	b.write("a/old/x/adopted.log", 100*kib, 98*day)
+	b.mark().start()
 	writing, err := os.OpenFile(b.path("a/logs/0"), os.O_WRONLY, 0)
 	must(t, err)
 	defer writing.Close()

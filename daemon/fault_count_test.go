@@ -122,9 +122,9 @@ func TestInodesThatComeBackLateAreDeletedForOnce(t *testing.T) {
 
 func TestHeldAndYoungFilesAreKeptAndWritersRefused(t *testing.T) {
 	t.Parallel()
-	b := newBench(t, faultVat("a", faultTenFiles)+faultClasses+`min_age = "1h"`).mark()
+	b := newBench(t, faultVat("a", faultTenFiles)+faultClasses+`min_age = "1h"`)
 	b.fill("a/logs/kept", 6)
-	b.start().holdPath("logs/kept")
+	b.mark().start().holdPath("logs/kept")
 	for i := range 5 {
 		b.write(fmt.Sprint("a/logs/young", i), 100*kib, time.Minute)
 	}

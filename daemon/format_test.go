@@ -5,6 +5,7 @@ import (
 	"errors"
 	"flag"
 	"io"
+	"math"
 	"os"
 	"path/filepath"
 	"slices"
@@ -39,7 +40,7 @@ curve = { shape = "constant", initial = 90 }
 
 // makeFixture runs a node that stores something of every kind, and packs its folder.
 func makeFixture(t *testing.T, path string) {
-	b := startBench(t, fixtureConfig)
+	b := startBench(t, fixtureConfig+`min_age = "1d"`)
 	b.fill("a/logs", 3)
 	b.write("a/logs/odd \xff\n", kib, 0)
 	b.write("b/logs/moved", kib, 0)
@@ -89,11 +90,16 @@ func unpackFixture(t *testing.T, path string) *bench {
 }
 
 // A fixture is never rewritten: it is what a release stored.
-func TestFormat1OpensWhole(t *testing.T) {
+func TestEachFormatOpensWhole(t *testing.T) {
 	if *writeFixture != "" {
 		makeFixture(t, *writeFixture)
 	}
-	b := unpackFixture(t, "testdata/format1.zip")
+	t.Run("1", func(t *testing.T) { checkFixture(t, "testdata/format1.zip", 0) })
+	t.Run("2", func(t *testing.T) { checkFixture(t, "testdata/format2.zip", 1) })
+}
+
+func checkFixture(t *testing.T, path string, arrivals int) {
+	b := unpackFixture(t, path)
 
 	// The index first, before a scan can make up for anything.
 	s, err := store.Open(b.path("state"))
@@ -104,6 +110,10 @@ func TestFormat1OpensWhole(t *testing.T) {
 	odd, _, getErr := ix.Get("logs/odd \xff\n")
 	if totals := ix.Totals(); errors.Join(err, getErr, s.Trouble().Damage) != nil || len(findings) > 0 || totals.Files() != 5 || totals.Repeated != 100*kib || !odd.Held {
 		t.Errorf("the index has %+v and %+v; the checker found %q (%v)", totals, odd, findings, err)
+	}
+	arrived, err := ix.ArrivedBy(store.Label{Class: "gold", JustArrived: true}, math.MaxInt64, math.MaxInt)
+	if err != nil || len(arrived) != arrivals {
+		t.Errorf("the files that had just arrived are %+v (%v)", arrived, err)
 	}
 	must(t, s.Close())
 

@@ -176,7 +176,7 @@ func (b *bench) write(relative string, size int, age time.Duration) {
 	b.t.Helper()
 	top, _, _ := strings.Cut(relative, "/")
 	temp, when := b.path(top+"/.vatd/test-file"), time.Now().Add(-age)
-	must(b.t, errors.Join(os.MkdirAll(filepath.Dir(b.path(relative)), 0o755), os.WriteFile(temp, bytes.Repeat([]byte{'x'}, size), 0o644),
+	must(b.t, errors.Join(os.MkdirAll(filepath.Dir(b.path(relative)), 0o755), os.MkdirAll(filepath.Dir(temp), 0o755), os.WriteFile(temp, bytes.Repeat([]byte{'x'}, size), 0o644),
 		os.Chtimes(temp, when, when), os.Rename(temp, b.path(relative))))
 }
 

@@ -23,8 +23,8 @@ type Change struct {
 type Update struct {
 	Now     int64 // Unix nanoseconds
 	Changes []Change
-	// Redate takes every file's Written as given. Otherwise a file whose inode
-	// and Modified are unchanged keeps the one that it had.
+	// Redate takes every file's Written as given. Otherwise a file whose inode,
+	// Modified and Arrived are unchanged keeps the one that it had.
 	Redate bool
 	// Log is added to the decision log, and settles what Intend wrote.
 	Log []Decision
@@ -108,6 +108,7 @@ type editor struct {
 	touched []bool
 	run     uint32
 	order   orderEdits
+	side    sideEdits
 	err     error
 }
 
@@ -155,14 +156,16 @@ func (e *editor) change(sorted sortedPaths) (changed bool, err error) {
 		if c.Gone {
 			return nil
 		}
-		return e.insert(e.entryOf(c), c.Path)
+		next := e.entryOf(c)
+		e.relist(entry{}, next, c.Path)
+		return e.insert(next, c.Path)
 	})
 	if err = cmp.Or(err, e.err, ghosts.err()); err != nil {
 		return false, err
 	}
 	// A file that has come back may have the very entry that its ghost had.
 	changed = changed || len(e.order.edits) > 0
-	return changed, e.order.write(e.vat.Bucket(orderBucket))
+	return changed, e.writeLists()
 }
 
 // needsOwnRun judges by a sample whether the changes add many files to a label. A
@@ -195,14 +198,14 @@ func (e *editor) decode(key, value []byte) entry {
 }
 
 func (e *editor) entryOf(c *Change) entry {
-	return entry{e.groupOf(c.Label), e.run, c.Written, c.Modified, c.Size, c.Bytes, c.Inode, c.Links}
+	return entry{e.groupOf(c.Label), e.run, c.Written, c.Modified, c.Size, c.Bytes, c.Inode, c.Links, c.Arrived, c.Born}
 }
 
 // replace returns the value to store for a change to an indexed file.
 func (e *editor) replace(c *Change, old entry, oldValue []byte) []byte {
 	var next entry
 	if !c.Gone {
-		if next = e.entryOf(c); !e.update.Redate && old.inode == next.inode && old.modified == next.modified {
+		if next = e.entryOf(c); !e.update.Redate && old.inode == next.inode && old.modified == next.modified && old.arrived == next.arrived {
 			next.written = old.written
 		}
 	}
@@ -212,6 +215,7 @@ func (e *editor) replace(c *Change, old entry, oldValue []byte) []byte {
 		return oldValue
 	}
 	e.uncount(old)
+	e.relist(old, next, c.Path)
 	if c.Gone {
 		return nil
 	}

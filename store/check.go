@@ -65,6 +65,7 @@ func checkIndex(b *bolt.Bucket, report func(string)) error {
 	}
 	// The two lists hold the same entries if the sums of their hashes agree.
 	seed, sum := maphash.MakeSeed(), uint64(0)
+	sideSum := uint64(0)
 	links, ghosts := map[uint64]linkSet{}, newGhosts(b, totals)
 	err = walk(b.Bucket(filesBucket), report, func(key, value []byte) error {
 		e, err := decodeEntry(value)
@@ -78,6 +79,11 @@ func checkIndex(b *bolt.Bucket, report func(string)) error {
 		if s := links[e.inode]; e.links > 1 {
 			links[e.inode] = linkSet{names: s.names + 1, sum: s.sum + e.bytes}
 		}
+		for _, list := range sideLists {
+			if key, listed := list.keyOf(totals, e); listed {
+				sideSum += maphash.Bytes(seed, append(key.append(nil, path), list.bucket...))
+			}
+		}
 		sum += maphash.Bytes(seed, append(appendOrderKey(nil, e.group, e.run, e.written, path), value...))
 		return err
 	})
@@ -87,6 +93,17 @@ func checkIndex(b *bolt.Bucket, report func(string)) error {
 	}))
 	if sum != 0 {
 		report("the files by time are not the files by path")
+	}
+	for _, list := range sideLists {
+		if side := b.Bucket(list.bucket); side != nil {
+			err = cmp.Or(err, walk(side, report, func(key, _ []byte) error {
+				sideSum -= maphash.Bytes(seed, slices.Concat(key, list.bucket))
+				return nil
+			}))
+		}
+	}
+	if sideSum != 0 {
+		report("the files by arrival or by inode are not the files by path")
 	}
 	for _, g := range totals.Groups {
 		if slices.ContainsFunc(g.Spans, func(s Span) bool { return s.Files != 0 || s.Bytes != 0 }) {

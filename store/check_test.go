@@ -3,6 +3,7 @@ package store
 import (
 	"os"
 	"path/filepath"
+	"strconv"
 	"strings"
 	"testing"
 
@@ -33,7 +34,7 @@ func TestNewerFormatIsRefusedAndLeftAlone(t *testing.T) {
 	dir := t.TempDir()
 	s, err := Open(dir)
 	must(t, err)
-	must(t, s.db.Update(func(tx *bolt.Tx) error { return tx.Bucket(metaBucket).Put(formatKey, []byte("2")) }))
+	must(t, s.db.Update(func(tx *bolt.Tx) error { return tx.Bucket(metaBucket).Put(formatKey, []byte(strconv.Itoa(format+1))) }))
 	must(t, s.Close())
 	before, err := os.ReadFile(filepath.Join(dir, fileName))
 	must(t, err)

@@ -13,6 +13,9 @@ const MaxPath = 16 << 10
 type Label struct {
 	Class string // "" for a file of no class
 	Held  bool
+	// JustArrived sets apart the files that are older than their stay on the vat,
+	// for as long as that protects them. The index lists them by Arrived too.
+	JustArrived bool
 }
 
 // A File is what the index knows of one name. Times are Unix nanoseconds.
@@ -25,6 +28,11 @@ type File struct {
 	Bytes    int64 // allocated
 	Inode    uint64
 	Links    uint32
+	// Arrived is when its present contents came to the vat, by a write or from
+	// elsewhere. It is 0 if that is the date in Written, or is not being tracked.
+	Arrived int64
+	// Born is its birth time, where that is later than its date can account for; else 0.
+	Born int64
 }
 
 // entry is a File as stored, under both its path key and its order key.
@@ -33,10 +41,20 @@ type entry struct {
 	written, modified, size, bytes int64
 	inode                          uint64
 	links                          uint32
+	arrived, born                  int64 // stored only if either is set
+}
+
+func (e entry) file(path string, label Label) File {
+	return File{Path: path, Label: label, Written: e.written, Modified: e.modified, Size: e.size, Bytes: e.bytes, Inode: e.inode, Links: e.links,
+		Arrived: e.arrived, Born: e.born}
 }
 
 func (e entry) append(b []byte) []byte {
-	return appendInts(b, int64(e.group), int64(e.run), e.written, e.modified-e.written, e.size, e.bytes-e.size, int64(e.inode), int64(e.links))
+	b = appendInts(b, int64(e.group), int64(e.run), e.written, e.modified-e.written, e.size, e.bytes-e.size, int64(e.inode), int64(e.links))
+	if e.arrived != 0 || e.born != 0 {
+		b = appendInts(b, e.arrived, e.born)
+	}
+	return b
 }
 
 func decodeEntry(value []byte) (entry, error) {
@@ -46,6 +64,9 @@ func decodeEntry(value []byte) (entry, error) {
 	e.size = d.int()
 	e.bytes = e.size + d.int()
 	e.inode, e.links = uint64(d.int()), uint32(d.int())
+	if d.more() {
+		e.arrived, e.born = d.int(), d.int()
+	}
 	return e, d.err
 }
 

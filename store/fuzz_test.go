@@ -13,7 +13,7 @@ import (
 // The decoders get bytes with a good checksum, or they would never be reached.
 
 func FuzzEntry(f *testing.F) {
-	f.Add(entry{1, 2, math.MinInt64, math.MaxInt64, 5, 4096, math.MaxUint64, 1}.append(nil))
+	f.Add(entry{1, 2, math.MinInt64, math.MaxInt64, 5, 4096, math.MaxUint64, 1, 7, 0}.append(nil))
 	f.Add([]byte{0x80})
 	f.Fuzz(func(t *testing.T, value []byte) {
 		if e, err := decodeEntry(value); err == nil {
@@ -27,7 +27,7 @@ func FuzzEntry(f *testing.F) {
 }
 
 func FuzzGroup(f *testing.F) {
-	seed, _ := packed.Unseal((&Group{Label: Label{"logs", true}, Spans: []Span{{-5, 7, 1, 4096}, {8, 8, 2, 0}}}).encode())
+	seed, _ := packed.Unseal((&Group{Label: Label{Class: "logs", Held: true}, Spans: []Span{{-5, 7, 1, 4096}, {8, 8, 2, 0}}}).encode())
 	f.Add(seed)
 	f.Add(appendInts(nil, math.MaxInt64))
 	f.Fuzz(func(t *testing.T, value []byte) {

@@ -79,6 +79,7 @@ func (e *editor) delete(paths []string, sorted sortedPaths) (changed bool, err e
 			if entries++; next < to && bytes.Equal(sorted.keys[next], key) && !known.is(key, old) && e.err == nil {
 				e.uncount(old)
 				e.order.remove(old, paths[sorted.index[next]])
+				e.relist(old, entry{}, paths[sorted.index[next]])
 				fresh, dropped = append(fresh, old), append(dropped, sorted.keys[next])
 			} else if known.mayBe(old) {
 				suspects++
@@ -106,5 +107,5 @@ func (e *editor) delete(paths []string, sorted sortedPaths) (changed bool, err e
 	if _, err := packed.Update(files, dropped, func(int, []byte) []byte { return nil }); err != nil {
 		return false, err
 	}
-	return true, e.order.write(e.vat.Bucket(orderBucket))
+	return true, e.writeLists()
 }

@@ -104,14 +104,11 @@ func (ix *Index) Totals() *Totals { return ix.totals.Load() }
 
 // file describes an entry. Its group may be newer than the totals in memory.
 func (ix *Index) file(b *bolt.Bucket, path string, e entry) (File, error) {
-	f := File{Path: path, Written: e.written, Modified: e.modified, Size: e.size, Bytes: e.bytes, Inode: e.inode, Links: e.links}
 	if groups := ix.Totals().Groups; int(e.group) < len(groups) {
-		f.Label = groups[e.group].Label
-		return f, nil
+		return e.file(path, groups[e.group].Label), nil
 	}
 	g, err := decodeGroup(b.Bucket(groupsBucket).Get(sequenceKey(uint64(e.group))))
-	f.Label = g.Label
-	return f, err
+	return e.file(path, g.Label), err
 }
 
 // byPath visits the files whose keys have a prefix, from a key on, while visit returns true.
@@ -186,6 +183,19 @@ func (ix *Index) Before(cutoffs map[Label]int64, after string, limit int) (files
 // Holds reports whether any file lies directly in dir.
 func (ix *Index) Holds(dir string) (found bool, err error) {
 	prefix := []byte(dir + "\x00")
+	err = ix.byPath(prefix, prefix, func(*bolt.Bucket, []byte, entry) (bool, error) {
+		found = true
+		return false, nil
+	})
+	return found, err
+}
+
+// HoldsBelow reports whether any file lies in dir, at any depth.
+func (ix *Index) HoldsBelow(dir string) (found bool, err error) {
+	if found, err = ix.Holds(dir); found || err != nil {
+		return found, err
+	}
+	prefix := []byte(dir + "/")
 	err = ix.byPath(prefix, prefix, func(*bolt.Bucket, []byte, entry) (bool, error) {
 		found = true
 		return false, nil

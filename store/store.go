@@ -27,7 +27,7 @@ import (
 const (
 	fileName = "vatd.db"
 	// format numbers the layout that docs/formats.md describes.
-	format = 1
+	format = 2
 )
 
 var (
@@ -169,6 +169,8 @@ func prepare(db *bolt.DB, file *os.File, unchecked bool) error {
 			return fmt.Errorf("its format, %d, is %w", found, errNewer)
 		} else if err != nil || found < 1 {
 			return fmt.Errorf("%w: it has no format version", packed.ErrDamaged)
+		} else if found < format { // format 2 only adds to format 1
+			return putFormat(tx)
 		}
 		return errUnchanged
 	})
@@ -184,6 +186,10 @@ func layOut(tx *bolt.Tx) error {
 			return err
 		}
 	}
+	return putFormat(tx)
+}
+
+func putFormat(tx *bolt.Tx) error {
 	return tx.Bucket(metaBucket).Put(formatKey, []byte(strconv.Itoa(format)))
 }
 

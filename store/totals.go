@@ -104,8 +104,14 @@ func (g *Group) compact(now int64) {
 	g.Spans = kept
 }
 
+// The flags of a stored label.
+const (
+	heldFlag = 1 << iota
+	justArrivedFlag
+)
+
 func (g *Group) encode() []byte {
-	b, last := appendInts(appendString(nil, g.Class), flag(g.Held), g.newestGhost), int64(0)
+	b, last := appendInts(appendString(nil, g.Class), flag(g.Held)*heldFlag|flag(g.JustArrived)*justArrivedFlag, g.newestGhost), int64(0)
 	for _, s := range g.Spans {
 		b, last = appendInts(b, s.Oldest-last, s.Newest-s.Oldest, s.Files, s.Bytes), s.Newest
 	}
@@ -114,7 +120,8 @@ func (g *Group) encode() []byte {
 
 func decodeGroup(value []byte) (Group, error) {
 	d := unseal(value)
-	g := Group{Label: Label{d.string(), d.int() != 0}, newestGhost: d.int()}
+	class, flags := d.string(), d.int()
+	g := Group{Label: Label{Class: class, Held: flags&heldFlag != 0, JustArrived: flags&justArrivedFlag != 0}, newestGhost: d.int()}
 	for last := int64(0); d.more(); {
 		s := Span{Oldest: last + d.int()}
 		s.Newest = s.Oldest + d.int()

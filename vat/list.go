@@ -66,6 +66,12 @@ func (v *Vat) Stat(path string) (Info, error) {
 	return info, v.fail("stat", path, err)
 }
 
+// StatRoot describes the vat's own directory.
+func (v *Vat) StatRoot() (Info, error) {
+	info, err := v.statAt(v.root(), "")
+	return info, v.fail("stat", "", err)
+}
+
 // OpenFile opens a regular file for reading.
 func (v *Vat) OpenFile(path string) (*os.File, error) {
 	dir, name, err := v.parent(path)

@@ -40,6 +40,12 @@ func Mark(path, name string) (marked bool, err error) {
 	return true, writeOwn(v, markerFile, marker{format, name, rand.Text()})
 }
 
+// Marked says when the vat was marked, in Unix nanoseconds.
+func (v *Vat) Marked() (int64, error) {
+	info, err := v.Stat(ownDir + "/" + markerFile)
+	return info.Modified, err
+}
+
 func (v *Vat) readMarker(name string) (id string, err error) {
 	m, err := readOwn[marker](v, markerFile)
 	switch {

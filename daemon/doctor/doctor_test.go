@@ -168,7 +168,7 @@ func TestStateIsCheckedAndLeftAsItIs(t *testing.T) {
 	for want, contents := range map[string][]byte{
 		"warning index: it is damaged":          sound[:9000],
 		"warning index: rebuilds":               bytes.ReplaceAll(sound, []byte("a record"), []byte("a recorD")),
-		"problem index: " + file + ": its form": bytes.ReplaceAll(sound, []byte("format1"), []byte("format9")),
+		"problem index: " + file + ": its form": bytes.ReplaceAll(sound, []byte("format2"), []byte("format9")),
 	} {
 		p.must(os.WriteFile(file, contents, 0o600))
 		p.want(want)

@@ -69,8 +69,8 @@ func (e exam) lookAt(conf *config.Vat) (r vatReport) {
 		return r
 	}
 	defer v.Close()
-	if marker, err := v.Stat(".vatd/marker"); err == nil {
-		r.marked = time.Unix(0, marker.Modified)
+	if marked, err := v.Marked(); err == nil {
+		r.marked = time.Unix(0, marked)
 	}
 	if pins, err := v.Pins(); err != nil {
 		r.add(api.LevelProblem, "marker", name, "%s", withRemedy(err))
@@ -91,6 +91,7 @@ func (e exam) lookAt(conf *config.Vat) (r vatReport) {
 	} else {
 		e.checkLeases(&r, v, sample)
 	}
+	e.checkNameDates(&r, v, time.Now().Add(e.timeout/5))
 	return r
 }
 

@@ -16,6 +16,8 @@ const (
 	// maxDowntime is the longest gap between two runs that is believed. Across a restart
 	// a jump ahead cannot be told from time spent switched off.
 	maxDowntime = 14 * 24 * time.Hour
+	// slack is how far ahead a writer's clock may be.
+	slack = time.Minute
 )
 
 // Saved is what a Clock remembers across restarts.
@@ -98,7 +100,7 @@ var earliest = time.Date(1981, 1, 1, 0, 0, 0, 0, time.UTC).UnixNano()
 // Written gives the time that a file's age counts from, out of its modification
 // and change times in Unix nanoseconds. misdated says that the first was unbelievable.
 func (s Saved) Written(modified, changed int64) (written int64, misdated bool) {
-	now, slack := s.Now.UnixNano(), int64(time.Minute)
+	now, slack := s.Now.UnixNano(), int64(slack)
 	for i, t := range [...]int64{modified, changed} {
 		if s.Skew != 0 && t >= s.SteppedTo.UnixNano()-slack && t <= now+int64(s.Skew)+slack {
 			return t - int64(s.Skew), i > 0 // stamped by the wrong clock
@@ -108,4 +110,15 @@ func (s Saved) Written(modified, changed int64) (written int64, misdated bool) {
 		}
 	}
 	return now, true
+}
+
+// Stamped gives a time that the kernel has put on a file, in the terms of Written.
+func (s Saved) Stamped(t int64) int64 {
+	believed, _ := s.Written(t, t)
+	return believed
+}
+
+// Believes reports whether a file can be from that date: it is neither an epoch nor in the future.
+func (s Saved) Believes(date time.Time) bool {
+	return date.UnixNano() >= earliest && date.Sub(s.Now) <= slack
 }

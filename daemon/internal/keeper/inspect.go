@@ -34,7 +34,11 @@ func (k *Keeper) Inspect(ctx context.Context, path string) (Inspection, error) {
 		} else if info.Dir {
 			return Inspection{}, api.Errorf(api.CodeBadRequest, "%q is a directory; name a file in it", path)
 		}
-		in := Inspection{File: p.indexer.Describe(path, info), Deleting: k.ledger.Balance().MayDelete}
+		f, err := p.indexer.Describe(v, path, info)
+		if err != nil {
+			return Inspection{}, err
+		}
+		in := Inspection{File: f, Deleting: k.ledger.Balance().MayDelete}
 		if indexed, found := k.indexed(path); found && indexed.Modified == in.Modified {
 			in.Written = indexed.Written
 		}

@@ -29,15 +29,17 @@ type Name struct {
 // A MoveFile is a file with all its names, as it was when a move began; or the copy of one.
 type MoveFile struct {
 	vat.Info
-	Names   []Name
-	Written int64
+	Names []Name
+	// Written and Arrived are as in the index.
+	Written, Arrived int64
 	// Err says why it has to stay.
 	Err error
 }
 
 // under is the file as the index would have it under one of its names.
 func (f MoveFile) under(name Name) store.File {
-	return store.File{Path: name.Path, Label: name.Label, Inode: f.Inode, Modified: f.Modified, Written: f.Written, Links: f.Links}
+	return store.File{Path: name.Path, Label: name.Label, Inode: f.Inode, Modified: f.Modified, Written: f.Written, Links: f.Links,
+		Arrived: f.Arrived, Born: f.Born}
 }
 
 // A MoveEnd is a vat as the source or the target of moves. It is safe for concurrent use.
@@ -68,7 +70,7 @@ func (m MoveEnd) Prepare(ctx context.Context, files []store.File) ([]MoveFile, e
 }
 
 func (p parts) prepare(v *vat.Vat, f store.File) MoveFile {
-	out := MoveFile{Written: f.Written, Names: []Name{p.nameOf(f.Path)}}
+	out := MoveFile{Written: f.Written, Arrived: f.Arrived, Names: []Name{p.nameOf(f.Path)}}
 	f.Label = out.Names[0].Label
 	known, info := p.reclaimer.Examine(v, f)
 	out.Info, out.Err, f.Links = info, known.DiskSays, info.Links
@@ -177,9 +179,10 @@ func (m MoveEnd) CopyPins(ctx context.Context, copies []MoveFile, made map[strin
 				}
 				if err != nil {
 					return true, err
-				} else if statErr == nil && f.Written != f.Modified { // it is not aged from its date
-					entry := p.indexer.Describe(name.Path, info)
-					entry.Written = f.Written
+				} else if statErr != nil {
+					continue
+				}
+				if entry, needed := p.indexer.DescribeCopy(name.Path, info, f.Written, f.Arrived); needed {
 					outdated, redated = append(outdated, indexer.Gone(name.Path)), append(redated, store.Change{File: entry})
 				}
 			}

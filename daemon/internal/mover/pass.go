@@ -83,7 +83,8 @@ func (p *pass) noteUnsettled() {
 }
 
 func (p *pass) drain(ctx context.Context) error {
-	for _, s := range p.drainOrder(p.source) {
+	lots := p.drainOrder(p.source)
+	for _, s := range lots {
 		p.look(ctx)
 		sites := p.survey.targets(s.Class, p.order.From)
 		if !p.order.Delete && !slices.ContainsFunc(sites, func(site *Site) bool { return site.Room > 0 }) {
@@ -91,6 +92,13 @@ func (p *pass) drain(ctx context.Context) error {
 		} else if err := p.walk(ctx, s.Label, s.Oldest, s.Newest, func() int64 { return math.MaxInt64 }); err != nil {
 			return err
 		}
+	}
+	// Files that min_age let go of meanwhile have left the lots that were walked, and take another pass.
+	if len(p.stays) == 0 && len(p.unsettled) == 0 && slices.ContainsFunc(lots, func(l rules.Lot) bool { return l.JustArrived }) {
+		if err := p.source.CatchUp(ctx); err != nil {
+			return err
+		}
+		p.progress = p.progress || !slices.EqualFunc(lots, p.drainOrder(p.source), func(a, b rules.Lot) bool { return a.Label == b.Label && a.Files == b.Files })
 	}
 	// After a restart the other vats and nodes take a moment to appear.
 	starting := slices.ContainsFunc(p.survey.Sites, func(s Site) bool { return s.State == api.StateScanning })
@@ -106,11 +114,12 @@ func (p *pass) parts(ctx context.Context) error {
 			p.update(func() { bytes = p.job.Order.Parts[i].Bytes })
 			return bytes
 		}
-		for _, held := range []bool{false, true} {
-			if held && p.order.Kind == api.MovePlacement { // the LP does not see held files
-				continue
-			}
-			if err := p.walk(ctx, store.Label{Class: p.order.Class, Held: held}, part.Oldest, part.Newest, left); err != nil {
+		labels := []store.Label{{Class: p.order.Class}, {Class: p.order.Class, JustArrived: true}, {Class: p.order.Class, Held: true}}
+		if p.order.Kind == api.MovePlacement { // the LP does not see protected files
+			labels = labels[:1]
+		}
+		for _, label := range labels {
+			if err := p.walk(ctx, label, part.Oldest, part.Newest, left); err != nil {
 				return err
 			}
 		}
@@ -304,7 +313,7 @@ func (p *pass) send(ctx context.Context, a attempt, files []keeper.MoveFile) ([]
 // value is the most that may be deleted for a file. One that a drain may neither leave nor delete outbids all.
 func (p *pass) value(t keeper.MoveFile) (value float64) {
 	for _, name := range t.Names {
-		f := rules.FileOf(p.host.Config(), name.Label, t.Written, p.host.Now())
+		f := rules.Indexed(p.host.Config(), store.File{Label: name.Label, Written: t.Written, Arrived: t.Arrived}, p.host.Now())
 		if f.Class == nil {
 			continue
 		} else if p.order.Delete && rules.WhyKeep(rules.Delete, f) != 0 {

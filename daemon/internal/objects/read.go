@@ -208,6 +208,9 @@ func (o *Local) explainPresent(s *vats.Setup, k vats.Vat, in keeper.Inspection) 
 	}
 	if lifetime := class.Lifetime(out.Waterline); in.Deleting && lifetime < retention.Forever/2 {
 		out.Expected = vats.Later(out.Written.Add(lifetime), now.UTC())
+		if in.Arrived != 0 {
+			out.Expected = vats.Later(out.Expected, time.Unix(0, in.Arrived).Add(class.MinAge).UTC())
+		}
 		if hold != nil {
 			out.Expected = vats.Later(out.Expected, hold.Until)
 		}

@@ -25,6 +25,10 @@ type File struct {
 	Class *config.Class // nil if it has none
 	Age   time.Duration
 	Held  bool
+	// JustArrived says that it came to the vat less than min_age ago, though it is older.
+	// Arrived is when, for a caller that wants sentences.
+	JustArrived bool
+	Arrived     time.Time
 	// HoldText says by whom and until when, for a caller that wants sentences.
 	HoldText string
 	// LinkedOutside says that it has a hard link that vatd does not manage.
@@ -35,7 +39,15 @@ type File struct {
 
 // FileOf describes a file with that label, whose age counts from written, in Unix nanoseconds.
 func FileOf(cfg *config.Config, label store.Label, written int64, now time.Time) File {
-	return File{Class: cfg.Class(label.Class), Age: now.Sub(time.Unix(0, written)), Held: label.Held}
+	return File{Class: cfg.Class(label.Class), Age: now.Sub(time.Unix(0, written)), Held: label.Held, JustArrived: label.JustArrived}
+}
+
+// Indexed describes one file of the index. It goes by the file's arrival, which its label may lag behind.
+func Indexed(cfg *config.Config, file store.File, now time.Time) File {
+	f := FileOf(cfg, file.Label, file.Written, now)
+	f.Arrived = time.Unix(0, file.Arrived)
+	f.JustArrived = f.Class != nil && file.Arrived != 0 && file.Arrived > file.Written && f.Class.Young(now.Sub(f.Arrived))
+	return f
 }
 
 // Reasons is a set of reasons why a file must stay.
@@ -48,6 +60,7 @@ const (
 	Held
 	LinkedOutside
 	InUse
+	JustArrived
 )
 
 // protections has a row for each reason: the acts that it stops, and the files that it covers.
@@ -61,6 +74,10 @@ var protections = []struct {
 		func(File) string { return "it is of no class" }},
 	{Young, Delete, func(f File) bool { return f.Class != nil && f.Class.Young(f.Age) },
 		func(f File) string { return fmt.Sprintf("it is younger than min_age (%v)", f.Class.MinAge) }},
+	{JustArrived, Delete, func(f File) bool { return f.Class != nil && f.JustArrived },
+		func(f File) string {
+			return fmt.Sprintf("it arrived or was written at %s, and min_age (%v) counts from then, even past max_age", f.Arrived.UTC().Format(time.RFC3339), f.Class.MinAge)
+		}},
 	{Held, Delete | Overwrite, func(f File) bool { return f.Held },
 		func(f File) string { return cmp.Or(f.HoldText, "it is held") }},
 	{LinkedOutside, Move, func(f File) bool { return f.LinkedOutside },

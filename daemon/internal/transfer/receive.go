@@ -198,7 +198,7 @@ func (r *Receiver) Offer(ctx context.Context, o Offer) (Verdicts, error) {
 			return err
 		}
 		for _, p := range o.Parcels {
-			s.drafts = append(s.drafts, &draft{Parcel: p, proof: proof{digest: sha256.New()}, copy: keeper.MoveFile{Names: keeperNames(p.Names), Written: p.Written}})
+			s.drafts = append(s.drafts, &draft{Parcel: p, proof: proof{digest: sha256.New()}, copy: keeper.MoveFile{Names: keeperNames(p.Names), Written: p.Written, Arrived: p.Arrived}})
 		}
 		s.each(func(d *draft) error { return r.admit(ctx, s, d) })
 		r.Step("offered")

@@ -112,7 +112,7 @@ func (s *Sender) describe(v *vat.Vat, f *sending, buf []byte) (p Parcel, err err
 		return p, f.Err
 	}
 	time.Sleep(min(clockGrain-time.Since(time.Unix(0, f.Changed)), clockGrain))
-	p = Parcel{Names: wireNames(f.Names, true), Size: f.Size, Bytes: f.Bytes, Value: s.Value(f.MoveFile), Written: f.Written}
+	p = Parcel{Names: wireNames(f.Names, true), Size: f.Size, Bytes: f.Bytes, Value: s.Value(f.MoveFile), Written: f.Written, Arrived: f.Arrived}
 	if f.file, err = v.OpenFile(f.Names[0].Path); err != nil {
 		return p, err
 	}

@@ -68,6 +68,8 @@ type Parcel struct {
 	// Value is the most that may be deleted to make room for it.
 	Value   float64 `json:"value"`
 	Written int64   `json:"written"`
+	// Arrived is when it came to the first of its vats, if that is not Written.
+	Arrived int64 `json:"arrived,omitempty"`
 	Metadata
 }
 

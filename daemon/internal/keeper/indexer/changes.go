@@ -22,6 +22,9 @@ type sighting struct {
 
 // Update indexes what has changed, and gives the scans under way a slice of time.
 func (x *Indexer) Update(v *vat.Vat) error {
+	if err := x.tendArrivals(v); err != nil {
+		return err
+	}
 	if err := x.takeChanges(v); err != nil {
 		return err
 	}
@@ -75,32 +78,28 @@ func (x *Indexer) takeChanges(v *vat.Vat) error {
 	return err
 }
 
-// sameDatePage is how many files of one date are read at a time, in search of a file's other names.
-const sameDatePage = 64
-
 // withOtherNames adds the files that a new hard link points to. They get no
-// event, and would be counted twice. Names of one inode share a date, which
-// finds them; a scan makes up for any that this misses.
+// event, and would be counted twice. A scan makes up for any that this misses.
 func (x *Indexer) withOtherNames(v *vat.Vat, seen []sighting) ([]sighting, error) {
-	ix := x.Index()
+	var linked []store.File
 	for _, s := range seen {
-		if s.err != nil || s.info.Dir || s.info.Links < 2 {
-			continue
+		if s.err == nil && !s.info.Dir && s.info.Links > 1 {
+			linked = append(linked, store.File{Inode: s.info.Inode, Written: s.info.Modified})
 		}
-		for _, g := range ix.Totals().Groups {
-			peers, err := ix.Oldest(g.Label, &store.File{Written: s.info.Modified}, sameDatePage)
-			if err != nil {
-				return nil, err
-			}
-			for _, f := range peers {
-				if f.Inode == s.info.Inode && f.Links < 2 {
-					info, err := v.Stat(f.Path)
-					seen = append(seen, sighting{f.Path, info, err})
-				}
+	}
+	if len(linked) == 0 {
+		return seen, nil
+	}
+	byInode, err := x.Index().NamesOf(linked)
+	for _, names := range byInode {
+		for _, f := range names {
+			if f.Links < 2 {
+				info, err := v.Stat(f.Path)
+				seen = append(seen, sighting{f.Path, info, err})
 			}
 		}
 	}
-	return seen, nil
+	return seen, err
 }
 
 // shownOfPath is how much of an overlong path is reported.
@@ -111,14 +110,18 @@ const shownOfPath = 200
 func (x *Indexer) record(v *vat.Vat, seen []sighting, arrivals bool) (int64, error) {
 	x.followPins(v, seen)
 	now := x.Clock.Read()
+	pasts, err := x.recall(v, seen, now)
+	if err != nil {
+		return 0, err
+	}
 	changes := make([]store.Change, 0, len(seen))
-	for _, s := range seen {
+	for i, s := range seen {
 		switch {
 		case len(s.path) > store.MaxPath:
 			x.Skip(s.path[:shownOfPath], unix.ENAMETOOLONG)
 		case s.err == nil && !s.info.Dir:
 			x.overallocated.note(s.path, s.info, now)
-			changes = append(changes, store.Change{File: x.describe(s.path, s.info, now)})
+			changes = append(changes, store.Change{File: x.describe(s.path, s.info, pasts.at(i), now)})
 		case s.err == nil || errors.Is(s.err, fs.ErrNotExist):
 			changes = append(changes, Gone(s.path))
 			x.Unskip(s.path)
@@ -150,26 +153,17 @@ func (x *Indexer) record(v *vat.Vat, seen []sighting, arrivals bool) (int64, err
 	return after.Bytes() - before.Bytes(), nil
 }
 
-// OtherNames finds a file's other indexed names, among the files of its date.
+// OtherNames finds a file's other indexed names.
 func (x *Indexer) OtherNames(f store.File) (paths []string, err error) {
 	ix := x.Index()
 	if indexed, err := ix.LinkedNames(f.Inode); err != nil || indexed < int64(f.Links) {
 		return nil, err
 	}
-	for _, g := range ix.Totals().Groups {
-		for after := (store.File{Written: f.Written}); after.Written == f.Written && len(paths) < int(f.Links)-1; {
-			page, err := ix.Oldest(g.Label, &after, sameDatePage)
-			if err != nil {
-				return nil, err
-			} else if len(page) == 0 {
-				break
-			}
-			for _, after = range page {
-				if after.Inode == f.Inode && after.Path != f.Path {
-					paths = append(paths, after.Path)
-				}
-			}
+	byInode, err := ix.NamesOf([]store.File{f, {Inode: f.Inode, Written: f.Modified}})
+	for _, name := range byInode[f.Inode] {
+		if name.Path != f.Path {
+			paths = append(paths, name.Path)
 		}
 	}
-	return paths, nil
+	return paths, err
 }

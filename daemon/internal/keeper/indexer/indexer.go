@@ -44,6 +44,7 @@ type Indexer struct {
 	stale    map[string]bool
 	skipped  map[string]skipped
 
+	arrivals      arrivals
 	overallocated overallocated
 	warnedOfDates time.Time
 }
@@ -71,6 +72,7 @@ func (x *Indexer) Attach(space vat.Space, complete, watch bool) {
 	first := x.scans.add("", false)
 	first.blocking = x.Index().Totals().Files() <= SmallVat
 	first.deferred = !first.blocking
+	x.arrivals = newArrivals(first.number, x.Index().Totals())
 }
 
 // Detach drops the watches and the scans under way.

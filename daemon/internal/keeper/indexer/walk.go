@@ -85,6 +85,9 @@ func (x *Indexer) scanSlice(v *vat.Vat, scans []*scan, goOn func() bool) error {
 	var batch []sighting
 	grown := int64(0)
 	flush := func() {
+		if err == nil && scans[0].root != "" { // a link in a new directory brings no event of its own
+			batch, err = x.withOtherNames(v, batch)
+		}
 		if err == nil && len(batch) > 0 {
 			var n int64
 			n, err = x.record(v, batch, scans[0].arrivals)

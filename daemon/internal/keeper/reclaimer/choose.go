@@ -114,7 +114,7 @@ func (c *chooser) consider(next retention.Victim[store.File]) (choice, bool) {
 		return choice{}, false
 	}
 	// The index only suggests. What a file is comes from the pins and rules themselves.
-	if r.Pins.Label(r.Config(), f.Path) != f.Label || !f.Held && r.Pins.HoldsInode(f.Inode) {
+	if label := r.Pins.Label(r.Config(), f.Path); label.Class != f.Class || label.Held != f.Held || !f.Held && r.Pins.HoldsInode(f.Inode) {
 		r.Indexer.Recheck(f.Path)
 		return choice{}, false
 	}

@@ -64,7 +64,7 @@ func (r *Reclaimer) ReadHeads(totals *store.Totals, now time.Time) (oldest map[s
 	oldest, heads, queue := map[string]time.Time{}, map[string]head{}, retention.NewQueue[store.File](now)
 	for _, g := range totals.Groups {
 		class := r.Config().Class(g.Class)
-		if class == nil || g.Held || g.Files == 0 {
+		if class == nil || g.Held || g.JustArrived || g.Files == 0 {
 			continue
 		}
 		h := r.heads[g.Class]
@@ -77,6 +77,11 @@ func (r *Reclaimer) ReadHeads(totals *store.Totals, now time.Time) (oldest map[s
 		}
 		heads[g.Class], oldest[g.Class] = h, time.Unix(0, h.file.Written)
 		queue.Add(&class.Class, func() (store.File, time.Time, bool) { return h.file, oldest[g.Class], true })
+	}
+	for _, g := range totals.Groups {
+		if g.JustArrived && g.Files > 0 && (oldest[g.Class].IsZero() || g.Spans[0].Oldest < oldest[g.Class].UnixNano()) {
+			oldest[g.Class] = time.Unix(0, g.Spans[0].Oldest)
+		}
 	}
 	r.heads = heads
 	next, found := queue.Peek()

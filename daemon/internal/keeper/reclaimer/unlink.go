@@ -30,15 +30,17 @@ type permit struct{ victim vat.Victim }
 
 // permit asks rules.WhyKeep about a file. What only the disk can say, unlink finds out.
 func (r *Reclaimer) permit(act rules.Act, f store.File, now time.Time) (permit, error) {
-	known := rules.FileOf(r.Config(), f.Label, f.Written, now)
+	known := rules.Indexed(r.Config(), f, now)
 	if why := rules.WhyKeep(act, known); why != 0 {
 		return permit{}, errors.New(why.Sentences(known)[0])
 	}
-	return permit{r.victim(f, known.Age)}, nil
+	return permit{r.victim(f, now)}, nil
 }
 
-func (r *Reclaimer) victim(f store.File, age time.Duration) vat.Victim {
-	return vat.Victim{Path: f.Path, Inode: f.Inode, Modified: f.Modified, Settled: age >= r.Config().Node.Settle, NoLease: r.Gauge.Space().Shared}
+func (r *Reclaimer) victim(f store.File, now time.Time) vat.Victim {
+	quiet := now.Sub(time.Unix(0, cmp.Or(f.Arrived, f.Written))) // a date in its name says nothing of its writer
+	return vat.Victim{Path: f.Path, Inode: f.Inode, Modified: f.Modified, BornBy: r.Indexer.BornBy(f),
+		Settled: quiet >= r.Config().Node.Settle, NoLease: r.Gauge.Space().Shared}
 }
 
 // unlink is the one place where a managed file loses a name.
@@ -46,8 +48,9 @@ func (p permit) unlink(v *vat.Vat) (vat.Info, error) { return v.Remove(p.victim)
 
 // Examine gathers all that is known of a file, and what the disk says of it now, for rules.WhyKeep.
 func (r *Reclaimer) Examine(v *vat.Vat, f store.File) (rules.File, vat.Info) {
-	known := rules.FileOf(r.Config(), f.Label, f.Written, r.Clock.Now())
-	info, err := v.Removable(r.victim(f, known.Age))
+	now := r.Clock.Now()
+	known := rules.Indexed(r.Config(), f, now)
+	info, err := v.Removable(r.victim(f, now))
 	known.DiskSays = err
 	return known, info
 }
