@@ -273,6 +273,9 @@ func TestExcludedFilesStay(t *testing.T) {
 	must(t, err)
 	b.deleteAll("a")
 	b.wantFiles("a", stay...)
+	stored, err := b.Get(b.ctx, api.GetRequest{Class: "logs", Name: "init.mp4"})
+	must(t, err)
+	must(t, stored.Close())
 	if s := b.vat("a"); s.UnmanagedFiles != 4 || s.ReservedBytes != 0 {
 		t.Errorf("it stands as %+v", s)
 	}

@@ -279,10 +279,6 @@ func reportVat(s *vats.Setup, k vats.Vat, st keeper.Status, now time.Time) clust
 			undeletable += float64(g.Bytes) * scale
 			continue
 		}
-		if g.JustArrived {
-			undeletable += float64(g.Bytes) * scale
-			continue
-		}
 		levels := map[float64]float64{}
 		for _, span := range g.Spans {
 			oldest := vats.Later(time.Unix(0, span.Oldest), st.Oldest[g.Class]) // deleting eats into the first span

@@ -36,8 +36,8 @@ func (p pasts) at(i int) past {
 }
 
 // recall finds out the past of each file that was seen. Call it before they are indexed.
-func (x *Indexer) recall(v *vat.Vat, seen []sighting, now clock.Saved) (pasts, error) {
-	a, ix := &x.arrivals, x.Index()
+func (a *arrivals) recall(v *vat.Vat, seen []sighting, now clock.Saved) (pasts, error) {
+	x, ix := a.x, a.x.Index()
 	if !a.tracked {
 		return nil, nil
 	}
@@ -50,7 +50,7 @@ func (x *Indexer) recall(v *vat.Vat, seen []sighting, now clock.Saved) (pasts, e
 			a.departed.note(old)
 		}
 	}
-	out, clues := make(pasts, len(seen)), x.newClues(v, now)
+	out, clues := make(pasts, len(seen)), newClues(x, v, now)
 	var unknown []int
 	var wanted []store.File
 	for i, s := range seen {
@@ -144,7 +144,7 @@ type dirClues struct {
 	likely, possible int64
 }
 
-func (x *Indexer) newClues(v *vat.Vat, now clock.Saved) *clues {
+func newClues(x *Indexer, v *vat.Vat, now clock.Saved) *clues {
 	c := &clues{x: x, v: v, now: now.Now.Add(now.Skew).UnixNano(), indexedUntil: math.MinInt64, dirs: map[string]dirClues{}}
 	if x.complete && x.Scanning(x.arrivals.firstScan, true) {
 		c.indexedUntil = x.arrivals.newestAtStart + int64(now.Skew) - eventLag

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/vatd-project/vatd/daemon/config"
+	"github.com/vatd-project/vatd/daemon/internal/clock"
 	"github.com/vatd-project/vatd/store"
 	"github.com/vatd-project/vatd/vat"
 )
@@ -15,6 +16,7 @@ import (
 // arrivals is what the indexer remembers in order to tell when files came to the vat.
 // It starts afresh with each Attach.
 type arrivals struct {
+	x       *Indexer
 	config  *config.Config
 	minAges map[string]time.Duration // by class, where there is one
 	// tracked says that some class has a use for arrivals. They are then kept for all
@@ -28,9 +30,9 @@ type arrivals struct {
 	departed      departures
 }
 
-func newArrivals(firstScan int, totals *store.Totals) arrivals {
-	a := arrivals{firstScan: firstScan, newDirs: map[string]bool{}}
-	for _, g := range totals.Groups {
+func newArrivals(x *Indexer, firstScan int) arrivals {
+	a := arrivals{x: x, firstScan: firstScan, newDirs: map[string]bool{}}
+	for _, g := range x.Index().Totals().Groups {
 		if len(g.Spans) > 0 {
 			a.newestAtStart = max(a.newestAtStart, g.Spans[len(g.Spans)-1].Newest)
 		}
@@ -38,18 +40,18 @@ func newArrivals(firstScan int, totals *store.Totals) arrivals {
 	return a
 }
 
-// tendArrivals follows the configuration, and relabels the files whose arrival no longer protects them.
-func (x *Indexer) tendArrivals(v *vat.Vat) error {
-	if err := x.configureArrivals(v); err != nil {
+// tend follows the configuration, and relabels the files whose arrival no longer protects them.
+func (a *arrivals) tend(v *vat.Vat) error {
+	if err := a.configure(v); err != nil {
 		return err
 	}
-	if len(x.scans.pending) == 0 {
-		clear(x.arrivals.newDirs)
-		x.arrivals.departed.forgetOld()
+	if len(a.x.scans.pending) == 0 {
+		clear(a.newDirs)
+		a.departed.forgetOld()
 	}
-	for _, g := range x.Index().Totals().Groups {
+	for _, g := range a.x.Index().Totals().Groups {
 		if g.JustArrived && g.Files > 0 {
-			if err := x.release(g.Label); err != nil {
+			if err := a.release(g.Label); err != nil {
 				return err
 			}
 		}
@@ -57,8 +59,8 @@ func (x *Indexer) tendArrivals(v *vat.Vat) error {
 	return nil
 }
 
-func (x *Indexer) configureArrivals(v *vat.Vat) (err error) {
-	a, cfg := &x.arrivals, x.Config()
+func (a *arrivals) configure(v *vat.Vat) (err error) {
+	cfg := a.x.Config()
 	if a.config == cfg {
 		return nil
 	}
@@ -70,22 +72,22 @@ func (x *Indexer) configureArrivals(v *vat.Vat) (err error) {
 		tracked = tracked || class.MinAge > 0 || class.AgeFrom != config.AgeFromWrite
 	}
 	if tracked {
-		a.marked, err = x.markedAt(v)
+		a.marked, err = markedAt(v, a.x.Clock.Read())
 	}
 	if err != nil {
 		return err
 	}
 	// Files that a longer min_age protects again are safe at once, but count as room until they are relabelled.
 	if a.config != nil && tracked && !maps.Equal(minAges, a.minAges) {
-		x.Rescan()
+		a.x.Rescan()
 	}
 	a.config, a.minAges, a.tracked = cfg, minAges, tracked
 	return nil
 }
 
-func (x *Indexer) markedAt(v *vat.Vat) (int64, error) {
+func markedAt(v *vat.Vat, now clock.Saved) (int64, error) {
 	marked, err := v.Marked()
-	switch now := x.Clock.Read(); {
+	switch {
 	case errors.Is(err, fs.ErrNotExist): // a preview of what marking it now would lead to
 		return math.MaxInt64, nil
 	case err == nil && marked > now.Now.Add(now.Skew).UnixNano()+eventLag: // a wrong date must not hide arrivals
@@ -95,13 +97,13 @@ func (x *Indexer) markedAt(v *vat.Vat) (int64, error) {
 }
 
 // release takes all that are due at once: until then, files worth more would be deleted in their place.
-func (x *Indexer) release(label store.Label) error {
+func (a *arrivals) release(label store.Label) error {
 	cutoff := int64(math.MaxInt64)
-	if minAge := x.arrivals.minAges[label.Class]; minAge > 0 {
-		cutoff = x.Clock.Now().Add(-minAge).UnixNano()
+	if minAge := a.minAges[label.Class]; minAge > 0 {
+		cutoff = a.x.Clock.Now().Add(-minAge).UnixNano()
 	}
 	for {
-		due, err := x.Index().ArrivedBy(label, cutoff, maxCommit)
+		due, err := a.x.Index().ArrivedBy(label, cutoff, maxCommit)
 		if err != nil || len(due) == 0 {
 			return err
 		}
@@ -110,7 +112,7 @@ func (x *Indexer) release(label store.Label) error {
 			f.JustArrived = false
 			changes[i].File = f
 		}
-		if err := x.Apply(store.Update{Changes: changes}); err != nil {
+		if err := a.x.Apply(store.Update{Changes: changes}); err != nil {
 			return err
 		}
 	}

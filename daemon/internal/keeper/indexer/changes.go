@@ -22,7 +22,7 @@ type sighting struct {
 
 // Update indexes what has changed, and gives the scans under way a slice of time.
 func (x *Indexer) Update(v *vat.Vat) error {
-	if err := x.tendArrivals(v); err != nil {
+	if err := x.arrivals.tend(v); err != nil {
 		return err
 	}
 	if err := x.takeChanges(v); err != nil {
@@ -110,7 +110,7 @@ const shownOfPath = 200
 func (x *Indexer) record(v *vat.Vat, seen []sighting, arrivals bool) (int64, error) {
 	x.followPins(v, seen)
 	now := x.Clock.Read()
-	pasts, err := x.recall(v, seen, now)
+	pasts, err := x.arrivals.recall(v, seen, now)
 	if err != nil {
 		return 0, err
 	}

@@ -25,7 +25,7 @@ type past struct {
 // Describe makes the index's entry for a file.
 func (x *Indexer) Describe(v *vat.Vat, path string, info vat.Info) (store.File, error) {
 	now := x.Clock.Read()
-	pasts, err := x.recall(v, []sighting{{path, info, nil}}, now)
+	pasts, err := x.arrivals.recall(v, []sighting{{path, info, nil}}, now)
 	return x.describe(path, info, pasts.at(0), now), err
 }
 

@@ -72,7 +72,7 @@ func (x *Indexer) Attach(space vat.Space, complete, watch bool) {
 	first := x.scans.add("", false)
 	first.blocking = x.Index().Totals().Files() <= SmallVat
 	first.deferred = !first.blocking
-	x.arrivals = newArrivals(first.number, x.Index().Totals())
+	x.arrivals = newArrivals(x, first.number)
 }
 
 // Detach drops the watches and the scans under way.
