@@ -13,7 +13,9 @@ import (
 // Calibrate adds POST /v1/calibrate. Its answer is a line of JSON for each step.
 func (s *Server) Calibrate(run func(ctx context.Context, req api.CalibrateRequest, progress func(done float64)) (api.Calibration, error)) {
 	s.Handle(route.Calibrate.Path, func(w http.ResponseWriter, r *http.Request) {
-		req, err := readJSON[api.CalibrateRequest](w, r)
+		memory := s.allowance(r)
+		defer memory.release()
+		req, err := readJSON[api.CalibrateRequest](w, r, memory)
 		if r.Method != http.MethodPost {
 			err = api.Errorf(api.CodeBadRequest, "%s takes POST, with its arguments as JSON in the body", r.URL.Path)
 		}

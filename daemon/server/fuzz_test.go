@@ -18,7 +18,7 @@ func FuzzReadJSON(f *testing.F) {
 		f.Add([]byte(body))
 	}
 	f.Fuzz(func(t *testing.T, body []byte) {
-		_, err := readJSON[api.HoldRequest](httptest.NewRecorder(), httptest.NewRequest(http.MethodPost, "/v1/hold", bytes.NewReader(body)))
+		_, err := readJSON[api.HoldRequest](httptest.NewRecorder(), httptest.NewRequest(http.MethodPost, "/v1/hold", bytes.NewReader(body)), &allowance{budget: newBudget()})
 		text := bytes.Trim(bytes.TrimPrefix(body, []byte("\ufeff")), " \t\r\n")
 		if err == nil && len(text) > 0 && !json.Valid(text) || err != nil && !errors.Is(err, &api.Error{Code: api.CodeBadRequest}) {
 			t.Errorf("%q gave %v", body, err)

@@ -17,15 +17,15 @@ import (
 
 // Query adds a route that changes nothing. It takes GET, or POST with a JSON request.
 func Query[In, Out any](s *Server, route string, call func(context.Context, In) (Out, error)) {
-	s.Handle(route, jsonHandler(true, call))
+	s.Handle(route, jsonHandler(s, true, call))
 }
 
 // Command adds a route that changes something. It takes POST only.
 func Command[In, Out any](s *Server, route string, call func(context.Context, In) (Out, error)) {
-	s.Handle(route, jsonHandler(false, call))
+	s.Handle(route, jsonHandler(s, false, call))
 }
 
-func jsonHandler[In, Out any](mayGet bool, call func(context.Context, In) (Out, error)) http.HandlerFunc {
+func jsonHandler[In, Out any](s *Server, mayGet bool, call func(context.Context, In) (Out, error)) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
 		if r.Method != http.MethodPost && (r.Method != http.MethodGet || !mayGet) {
 			writeError(w, api.Errorf(api.CodeBadRequest, "%s takes POST, with its arguments as JSON in the body", r.URL.Path))
@@ -35,7 +35,12 @@ func jsonHandler[In, Out any](mayGet bool, call func(context.Context, In) (Out, 
 			return
 		}
 		var out Out
-		in, err := readJSON[In](w, r)
+		memory := s.allowance(r)
+		defer memory.release()
+		in, err := readJSON[In](w, r, memory)
+		if err == nil {
+			err = memory.coverAnswer(r.Context(), r.URL.Path)
+		}
 		if err == nil {
 			out, err = call(r.Context(), in)
 		}
@@ -49,27 +54,51 @@ func jsonHandler[In, Out any](mayGet bool, call func(context.Context, In) (Out, 
 
 var errTooLarge = api.Errorf(api.CodeBadRequest, "the request is over the limit of %d bytes", maxBody)
 
-// readJSON refuses unknown fields: a misspelt "dry_run" must not delete.
-func readJSON[In any](w http.ResponseWriter, r *http.Request) (in In, err error) {
-	if r.ContentLength == 0 {
-		return in, nil
-	} else if r.ContentLength > maxBody {
+// readBody reads a request's body into a buffer, once there is memory for it.
+func readBody(w http.ResponseWriter, r *http.Request, memory *allowance, into *bytes.Buffer) error {
+	if r.ContentLength > maxBody {
 		w.Header().Set("Connection", "close")
-		return in, errTooLarge
+		return errTooLarge
 	}
-	control := http.NewResponseController(w)
+	control, body := http.NewResponseController(w), http.MaxBytesReader(w, r.Body, maxBody)
 	_ = control.SetReadDeadline(time.Now().Add(requestWait)) // fails only if the connection has
-	body := spareBuffer()
-	defer keepBuffer(body)
-	_, err = body.ReadFrom(http.MaxBytesReader(w, r.Body, maxBody))
+	_, err := into.ReadFrom(io.LimitReader(body, smallBody+1))
+	if err == nil && into.Len() > smallBody {
+		length := r.ContentLength
+		if length < 0 { // not stated
+			length = maxBody
+		}
+		if err := memory.coverBody(r.Context(), length); err != nil {
+			return err
+		}
+		into.Grow(int(length) - into.Len() + bytes.MinRead)
+		_ = control.SetReadDeadline(time.Now().Add(requestWait)) // the wait was not the caller's fault
+		_, err = into.ReadFrom(body)
+	}
 	if _, over := errors.AsType[*http.MaxBytesError](err); over {
-		return in, errTooLarge
+		return errTooLarge
 	} else if err != nil {
-		return in, api.Errorf(api.CodeBadRequest, "read the request: %v", err)
+		return api.Errorf(api.CodeBadRequest, "read the request: %v", err)
 	}
 	_ = control.SetReadDeadline(time.Time{})
 	r.ContentLength = 0 // none is left to wait for
+	return nil
+}
+
+// readJSON refuses unknown fields: a misspelt "dry_run" must not delete.
+func readJSON[In any](w http.ResponseWriter, r *http.Request, memory *allowance) (in In, err error) {
+	if r.ContentLength == 0 {
+		return in, nil
+	}
+	body := spareBuffer()
+	defer keepBuffer(body)
+	if err := readBody(w, r, memory, body); err != nil {
+		return in, err
+	}
 	text := bytes.TrimPrefix(body.Bytes(), []byte("\ufeff"))
+	if err := memory.coverDecoding(r.Context(), text); err != nil {
+		return in, err
+	}
 	dec := json.NewDecoder(bytes.NewReader(text))
 	dec.DisallowUnknownFields()
 	err = dec.Decode(&in)

@@ -31,17 +31,18 @@ var (
 
 // A Server serves routes to callers. Add the routes before Serve.
 type Server struct {
-	http   http.Server
-	peers  http.Server
-	routes map[string]http.HandlerFunc
-	roleOf func(Caller) Role
-	drain  drain
-	calls  atomic.Int64
+	http    http.Server
+	peers   http.Server
+	routes  map[string]http.HandlerFunc
+	roleOf  func(Caller) Role
+	budgets budgets
+	drain   drain
+	calls   atomic.Int64
 }
 
 // New returns a server with no routes.
 func New(roleOf func(Caller) Role, log *slog.Logger) *Server {
-	s := &Server{routes: map[string]http.HandlerFunc{}, roleOf: roleOf}
+	s := &Server{routes: map[string]http.HandlerFunc{}, roleOf: roleOf, budgets: budgets{newBudget(), newBudget(), newBudget()}}
 	s.http = http.Server{
 		Handler: s, MaxHeaderBytes: maxHeader, ReadHeaderTimeout: requestWait, IdleTimeout: idleWait,
 		ConnState: s.drain.track,
