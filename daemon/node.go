@@ -82,6 +82,9 @@ type Node struct {
 // Start opens the state, starts the vats' keepers and serves the socket. It does
 // not wait for the vats: one that is missing or slow holds up nothing else.
 func Start(o Options) (*Node, error) {
+	if err := checkKernel(); err != nil {
+		return nil, err
+	}
 	cfg := o.Config
 	rights, err := access.New(cfg)
 	if err != nil {

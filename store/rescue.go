@@ -122,7 +122,7 @@ func (s *Store) Persist() error {
 	var space unix.Statfs_t
 	if err := unix.Statfs(dir, &space); err != nil {
 		return err
-	} else if int64(space.Bavail)*space.Frsize < info.Size()+1<<20 {
+	} else if int64(space.Bavail*uint64(space.Frsize)) < info.Size()+1<<20 {
 		return nil
 	}
 	memory := s.db

@@ -130,35 +130,6 @@ func (d *Draft) trim() {
 	}
 }
 
-func rename(fromDir int, from string, toDir int, to string, replace bool) error {
-	if replace {
-		return unix.Renameat(fromDir, from, toDir, to)
-	}
-	err := unix.Renameat2(fromDir, from, toDir, to, unix.RENAME_NOREPLACE)
-	if errors.Is(err, unix.EINVAL) || errors.Is(err, unix.ENOSYS) { // NFS, and FUSE mostly
-		if err = unix.Linkat(fromDir, from, toDir, to, 0); err == nil {
-			_ = unix.Unlinkat(fromDir, from, 0) // or else Sweep does
-		}
-	}
-	return err
-}
-
-// SyncDirs makes the entries of dir and of all its parents durable.
-func (v *Vat) SyncDirs(dir string) error {
-	for ; ; dir, _ = Split(dir) {
-		fd, err := v.dir(dir)
-		if err == nil {
-			err = retryInterrupted(func() error { return unix.Fsync(fd) })
-		}
-		// Some file systems cannot sync a directory, and say so with EINVAL.
-		if err != nil && !errors.Is(err, unix.EINVAL) {
-			return v.fail("sync", dir, err)
-		} else if dir == "" {
-			return nil
-		}
-	}
-}
-
 // Discard closes the draft, and removes it unless it was published.
 func (d *Draft) Discard() {
 	if d.name != "" {

@@ -10,6 +10,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"time"
 
 	"golang.org/x/sys/unix"
 )
@@ -39,9 +40,13 @@ func (v *Vat) statAt(dir int, name string) (Info, error) {
 		return Info{}, err
 	}
 	kind := st.Mode & unix.S_IFMT
-	isRoot := dir == v.root() && name == "" // which may well be a mount
-	if kind != unix.S_IFREG && kind != unix.S_IFDIR || !isRoot && v.isNestedMount(&st) {
+	if kind != unix.S_IFREG && kind != unix.S_IFDIR {
 		return Info{}, unix.ENOENT
+	}
+	if dir != v.root() || name != "" { // the root may well be a mount
+		if err := v.checkSameMount(dir, name, &st); err != nil {
+			return Info{}, err
+		}
 	}
 	info := Info{
 		Dir:    kind == unix.S_IFDIR,
@@ -72,7 +77,8 @@ func (v *Vat) StatRoot() (Info, error) {
 	return info, v.fail("stat", "", err)
 }
 
-// OpenFile opens a regular file for reading.
+// OpenFile opens a regular file for reading. If another program has a write lease
+// on it, as Samba and NFS servers take, it waits until that has given way.
 func (v *Vat) OpenFile(path string) (*os.File, error) {
 	dir, name, err := v.parent(path)
 	if err != nil {
@@ -84,7 +90,7 @@ func (v *Vat) OpenFile(path string) (*os.File, error) {
 	} else if info.Dir {
 		return nil, v.fail("open", path, unix.ENOENT)
 	}
-	fd, err := openat(dir, name, readFlags, 0)
+	fd, err := openPastLease(dir, name)
 	if err != nil {
 		return nil, v.fail("open", path, err)
 	}
@@ -100,6 +106,27 @@ func (v *Vat) OpenFile(path string) (*os.File, error) {
 }
 
 const readFlags = unix.O_RDONLY | unix.O_NOFOLLOW | unix.O_NONBLOCK | unix.O_NOCTTY
+
+const (
+	// leaseWait outlasts the 45 s after which the kernel, by default, takes a lease away.
+	leaseWait = 50 * time.Second
+	leasePoll = 100 * time.Millisecond
+)
+
+// openPastLease tries again while the kernel asks a lease's holder to let go. An open
+// that blocks would wait by itself, but for ever on a FIFO that has taken the file's place.
+func openPastLease(dir int, name string) (int, error) {
+	began := time.Now()
+	for pause := time.Millisecond; ; pause = min(2*pause, leasePoll) {
+		fd, err := openat(dir, name, readFlags, 0)
+		if !errors.Is(err, unix.EWOULDBLOCK) {
+			return fd, err
+		} else if time.Since(began) > leaseWait {
+			return -1, ErrBusy
+		}
+		time.Sleep(pause)
+	}
+}
 
 // A Listing is the contents of a directory, sorted by name.
 type Listing struct {

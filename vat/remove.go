@@ -28,6 +28,9 @@ type Victim struct {
 	Settled bool
 	// NoLease is for file systems on which a lease proves nothing.
 	NoLease bool
+	// Exported says that NFS clients may be writing it. A lease finds only this
+	// machine's writers, so it has to be Settled as well.
+	Exported bool
 }
 
 // Remove unlinks a file, unless it has changed or is open for writing. It
@@ -65,9 +68,13 @@ func (v *Vat) inspect(victim Victim, act func(dir int, name string) error) (Info
 			defer func() { _ = unix.Close(fd) }()
 			_, err = unix.FcntlInt(uintptr(fd), unix.F_SETLEASE, unix.F_RDLCK)
 		}
-		if leased = err == nil; errors.Is(err, unix.EAGAIN) {
+		switch {
+		case errors.Is(err, unix.EAGAIN): // from the open, if another program has a write lease
 			return Info{}, ErrBusy
+		case errors.Is(err, unix.EMFILE), errors.Is(err, unix.ENFILE), errors.Is(err, unix.ENOMEM):
+			return Info{}, v.fail("remove", victim.Path, err) // a lease is to be had, only not now
 		}
+		leased = err == nil
 	}
 	// By name, and last, so that it is this file that the unlink takes.
 	info, err := v.statAt(dir, name)
@@ -80,7 +87,7 @@ func (v *Vat) inspect(victim Victim, act func(dir int, name string) error) (Info
 		return info, ErrChanged
 	case info.Locked:
 		return info, errLocked
-	case !leased && !victim.Settled:
+	case (!leased || victim.Exported) && !victim.Settled:
 		return info, ErrRecent
 	}
 	return info, v.fail("remove", victim.Path, act(dir, name))

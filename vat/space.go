@@ -12,12 +12,15 @@ type Space struct {
 	Used, Available    int64
 	Reserved           int64 // free, but for root only
 	Block              int64
-	Inodes, FreeInodes int64 // 0 where inodes are made on demand
+	Inodes, FreeInodes int64 // 0 where inodes are made on demand, or not counted
 	ReadOnly           bool
 	// Shared means that others can change files without this kernel knowing, as
 	// on NFS or under FUSE: there may be no event, and a lease proves nothing.
 	Shared bool
 }
+
+// maxInodes is more than any file system can run out of.
+const maxInodes = 1 << 60
 
 // Space asks the file system how full it is.
 func (v *Vat) Space() (Space, error) {
@@ -36,7 +39,11 @@ func (v *Vat) Space() (Space, error) {
 	block := int64(st.Frsize) //nolint:unconvert // it is narrower on 32-bit systems
 	s := Space{
 		Used: int64(st.Blocks-st.Bfree) * block, Available: int64(st.Bavail) * block, Block: min(max(block, 512), 64<<10),
-		Inodes: int64(st.Files), FreeInodes: int64(st.Ffree), ReadOnly: st.Flags&unix.ST_RDONLY != 0,
+		ReadOnly: st.Flags&unix.ST_RDONLY != 0,
+	}
+	// CephFS gives the number of its objects as the total, and -1 as free. Others give -1 for both.
+	if st.Ffree <= st.Files && st.Files <= maxInodes {
+		s.Inodes, s.FreeInodes = int64(st.Files), int64(st.Ffree)
 	}
 	if st.Blocks == 0 || s.Used < 0 || s.Available < 0 {
 		return Space{}, v.fail("statfs", "", errors.New("the file system does not report its size"))

@@ -29,6 +29,7 @@ type Vat struct {
 	id     string
 	device uint64
 	inode  uint64
+	mount  *int // its number, once an old kernel has made it necessary
 	// dirs are the open directories from the root down to the one used last.
 	dirs []openDir
 }
@@ -140,21 +141,14 @@ func (v *Vat) child(parent int, name string) (int, error) {
 		return -1, err
 	}
 	var st unix.Statx_t
-	if err = statx(fd, "", &st); err == nil && v.isNestedMount(&st) {
-		err = unix.ENOENT
+	if err = statx(fd, "", &st); err == nil {
+		err = v.checkSameMount(fd, "", &st)
 	}
 	if err != nil {
 		_ = unix.Close(fd)
 		return -1, err
 	}
 	return fd, nil
-}
-
-// isNestedMount reports a nested mount or btrfs subvolume. Only directories are told
-// by their device, since overlayfs gives files those of its layers.
-func (v *Vat) isNestedMount(st *unix.Statx_t) bool {
-	return st.Attributes&unix.STATX_ATTR_MOUNT_ROOT != 0 ||
-		st.Mode&unix.S_IFMT == unix.S_IFDIR && unix.Mkdev(st.Dev_major, st.Dev_minor) != v.device
 }
 
 // parent opens the directory that holds path.
@@ -191,8 +185,11 @@ func openat(dir int, name string, flags int, mode uint32) (fd int, err error) {
 	return fd, err
 }
 
+// statxCall is replaced by tests that stand in for an older kernel.
+var statxCall = unix.Statx
+
 func statx(dir int, name string, st *unix.Statx_t) error {
 	return retryInterrupted(func() error {
-		return unix.Statx(dir, name, unix.AT_SYMLINK_NOFOLLOW|unix.AT_NO_AUTOMOUNT|unix.AT_EMPTY_PATH, unix.STATX_BASIC_STATS|unix.STATX_BTIME, st)
+		return statxCall(dir, name, unix.AT_SYMLINK_NOFOLLOW|unix.AT_NO_AUTOMOUNT|unix.AT_EMPTY_PATH, unix.STATX_BASIC_STATS|unix.STATX_BTIME, st)
 	})
 }

@@ -1,6 +1,6 @@
 // Package doctor checks a node's set-up and says how to mend it. The daemon runs
 // it with its own rights and mounts; vatctl runs it when the daemon is down. It
-// reads the vats, the state directory, /proc and /etc/fstab, and changes none of them.
+// reads the vats, the state directory, /proc, /etc/fstab and the NFS exports, and changes none of them.
 package doctor
 
 import (
@@ -14,6 +14,7 @@ import (
 	"github.com/vatd-project/vatd/daemon/api"
 	"github.com/vatd-project/vatd/daemon/config"
 	"github.com/vatd-project/vatd/daemon/internal/event"
+	"github.com/vatd-project/vatd/daemon/internal/mounts"
 )
 
 // Daemon is what a running node knows of itself.
@@ -26,14 +27,14 @@ type Daemon struct {
 
 // Examine checks the node that cfg describes. running is nil if its daemon is down.
 func Examine(ctx context.Context, cfg *config.Config, running *Daemon) api.Diagnosis {
-	return exam{cfg: cfg, running: running, timeout: 10 * time.Second, mounts: readMounts("/proc/self/mountinfo"), fstab: readFstab("/etc/fstab")}.run(ctx)
+	return exam{cfg: cfg, running: running, timeout: 10 * time.Second, mounts: mounts.Read(), fstab: mounts.ReadFstab("/etc/fstab")}.run(ctx)
 }
 
 type exam struct {
 	cfg     *config.Config
 	running *Daemon
 	timeout time.Duration // with a disk that does not answer
-	mounts  []mount
+	mounts  mounts.Table
 	fstab   []string
 }
 

@@ -17,6 +17,7 @@ import (
 	"github.com/vatd-project/vatd/daemon/api"
 	"github.com/vatd-project/vatd/daemon/config"
 	"github.com/vatd-project/vatd/daemon/internal/disktest"
+	"github.com/vatd-project/vatd/daemon/internal/mounts"
 	"github.com/vatd-project/vatd/store"
 	"github.com/vatd-project/vatd/vat"
 )
@@ -60,7 +61,7 @@ func (p *patient) mark(dir, name string) {
 // as "LEVEL CHECK VAT: a part of its text", and that each has a remedy.
 func (p *patient) want(want ...string) {
 	p.t.Helper()
-	e := exam{cfg: p.cfg, running: p.running, timeout: p.timeout, mounts: readMounts("/proc/self/mountinfo"), fstab: readFstab(p.dir + "/fstab")}
+	e := exam{cfg: p.cfg, running: p.running, timeout: p.timeout, mounts: mounts.Read(), fstab: mounts.ReadFstab(p.dir + "/fstab")}
 	for _, f := range e.run(p.t.Context()).Findings {
 		i := slices.IndexFunc(want, func(w string) bool {
 			head, part, _ := strings.Cut(w, ": ")
@@ -199,15 +200,4 @@ func TestRunningNodeAddsWhatOnlyItKnows(t *testing.T) {
 		Alerts: []api.Alert{{Event: "vat-full", Vat: "a", Message: "short; release holds"}, {Event: "clock-stepped", Message: "jumped; confirm"},
 			{Event: "reload-failed", Message: "a typo; mend it"}, {Event: "files-skipped", Vat: "a", Message: "immutable; mend them"}}}}
 	p.want("problem vat a: full: short", "problem vat b: stalled", "problem clock: jumped", "problem daemon: a typo", "warning vat a: immutable", "problem index: rescan --rebuild")
-}
-
-func FuzzMounts(f *testing.F) {
-	f.Add("/srv/a b\\\t\n", "36 35 98:0 /x /mnt rw shared:1 - ext4 /dev/sda rw\n1 2 - \\777")
-	f.Fuzz(func(t *testing.T, point, other string) {
-		parseMounts(other)
-		escaped := strings.NewReplacer(" ", `\040`, "\t", `\011`, "\n", `\012`, `\`, `\134`).Replace("/" + point)
-		if got := parseMounts("1 2 8:1 / " + escaped + " rw - xfs /dev/a rw\n"); !slices.Equal(got, []mount{{"8:1", "/" + point, "xfs", "/dev/a"}}) {
-			t.Errorf("read %q", got)
-		}
-	})
 }

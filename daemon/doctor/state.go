@@ -15,6 +15,7 @@ import (
 
 	"github.com/vatd-project/vatd/daemon/api"
 	"github.com/vatd-project/vatd/daemon/internal/event"
+	"github.com/vatd-project/vatd/daemon/internal/mounts"
 	"github.com/vatd-project/vatd/store"
 )
 
@@ -62,14 +63,14 @@ func (e exam) lookAtState() (r stateReport) {
 	if info, err := os.Stat(filepath.Join(dir, stateFile)); err == nil {
 		r.modified, r.readable, fileSize = info.ModTime(), true, info.Size()
 	}
-	free, m := int64(space.Bavail)*space.Frsize, e.mountOf(resolve(existing))
+	free, m := int64(space.Bavail*uint64(space.Frsize)), e.mounts.Of(mounts.Resolve(existing))
 	switch err := unix.Faccessat2(unix.AT_FDCWD, existing, unix.W_OK, unix.AT_EACCESS); {
 	case r.findings != nil:
 	case errors.Is(err, unix.EACCES), errors.Is(err, unix.EROFS):
 		r.add(api.LevelProblem, "state", "", "uid %d cannot write in %s (%v); let vatd's user write there, or set another state_dir in [node]", os.Geteuid(), existing, err)
 	case free < fileSize+stateSpare:
 		r.add(api.LevelWarning, "state", "", "%s has only %s free, and once that is gone the state is kept in memory; free space there", dir, event.Size(free))
-	case m.kind == "tmpfs" || m.kind == "ramfs":
+	case m.Kind == "tmpfs" || m.Kind == "ramfs":
 		r.add(api.LevelWarning, "state", "", "%s is in memory, so a reboot loses the decision log and what guards against a wrong disk or date; set a state_dir on a disk", dir)
 	default:
 		r.add(api.LevelOK, "state", "", "%s has %s free", dir, event.Size(free))

@@ -15,6 +15,7 @@ import (
 	"github.com/vatd-project/vatd/daemon/api"
 	"github.com/vatd-project/vatd/daemon/config"
 	"github.com/vatd-project/vatd/daemon/internal/event"
+	"github.com/vatd-project/vatd/daemon/internal/mounts"
 	"github.com/vatd-project/vatd/vat"
 )
 
@@ -59,7 +60,7 @@ func (e exam) vat(ctx context.Context, conf *config.Vat) vatReport {
 }
 
 func (e exam) lookAt(conf *config.Vat) (r vatReport) {
-	name, path := conf.Name, resolve(conf.Path)
+	name, path := conf.Name, mounts.Resolve(conf.Path)
 	if point := e.unmounted(path); point != "" {
 		r.add(api.LevelProblem, "mount", name, "/etc/fstab lists %s, but nothing is mounted there; run 'mount %s'", point, point)
 	}
@@ -83,7 +84,7 @@ func (e exam) lookAt(conf *config.Vat) (r vatReport) {
 		r.add(api.LevelProblem, "mount", name, "%s", withRemedy(err))
 		return r
 	}
-	r.conf, r.device, r.diskSize = conf, e.mountOf(path).device, space.Used+space.Available
+	r.conf, r.device, r.diskSize = conf, e.mounts.Of(path).Device, space.Used+space.Available
 	e.checkMount(&r, path, space)
 	if sample := r.walk(v, time.Now().Add(e.timeout/5)); space.Shared {
 		r.add(api.LevelWarning, "leases", name, "on a network or FUSE file system there may be no events, and a lease proves nothing: it is scanned every %v, "+
@@ -91,8 +92,22 @@ func (e exam) lookAt(conf *config.Vat) (r vatReport) {
 	} else {
 		e.checkLeases(&r, v, sample)
 	}
+	if export := mounts.WritableExport(path); export != "" {
+		r.add(api.LevelWarning, "leases", name, "NFS clients may write to it through the export %q, and a lease does not show them, so a file counts as finished "+
+			"only %v after its last write; set settle in [node] above the longest pause of a writer", export, e.cfg.Node.Settle)
+	}
 	e.checkNameDates(&r, v, time.Now().Add(e.timeout/5))
 	return r
+}
+
+// unmounted returns the point in fstab that a resolved path should lie on and does not, or "".
+func (e exam) unmounted(path string) string {
+	for _, point := range e.fstab {
+		if mounts.Under(path, point) && point != "/" && len(point) > len(e.mounts.Of(path).Point) {
+			return point
+		}
+	}
+	return ""
 }
 
 // withRemedy adds a remedy to an error of the system's, which has none.
@@ -109,13 +124,13 @@ func withRemedy(err error) string {
 }
 
 func (e exam) checkMount(r *vatReport, path string, space vat.Space) {
-	name, m, before := r.conf.Name, e.mountOf(path), len(r.findings)
+	name, m, before := r.conf.Name, e.mounts.Of(path), len(r.findings)
 	if space.ReadOnly {
 		r.add(api.LevelProblem, "mount", name, "%s is read-only; see the kernel's log, repair it and mount it again. Under systemd, run 'vatd init' and restart, so that the unit may write there", path)
 	} else if err := unix.Faccessat2(unix.AT_FDCWD, path+"/.vatd", unix.W_OK, unix.AT_EACCESS); errors.Is(err, unix.EACCES) {
 		r.add(api.LevelProblem, "mount", name, "%s", withRemedy(&fs.PathError{Op: "write", Path: path + "/.vatd", Err: err}))
 	}
-	if r.conf.Capacity == 0 && m.device != "" && m.device == e.mountOf("/").device {
+	if r.conf.Capacity == 0 && m.Device != "" && m.Device == e.mounts.Of("/").Device {
 		r.add(api.LevelWarning, "mount", name, "it is on the system's own file system, and will fill that; mount its disk, or give it a capacity")
 	}
 	if r.conf.Capacity > r.diskSize {
@@ -124,13 +139,13 @@ func (e exam) checkMount(r *vatReport, path string, space vat.Space) {
 	if headroom := r.conf.Headroom.Bytes; headroom >= r.diskSize {
 		r.add(api.LevelProblem, "mount", name, "its headroom, %s, takes all of its file system; make it smaller", event.Size(headroom))
 	}
-	if i := slices.IndexFunc(e.mounts, func(in mount) bool {
-		return under(in.point, path) && in.point != path && !under(in.point, path+"/.vatd")
+	if i := slices.IndexFunc(e.mounts, func(in mounts.Mount) bool {
+		return mounts.Under(in.Point, path) && in.Point != path && !mounts.Under(in.Point, path+"/.vatd")
 	}); i >= 0 {
-		r.add(api.LevelWarning, "mount", name, "%q is another mount, whose files are neither counted nor deleted; mount it elsewhere, as a vat of its own", e.mounts[i].point)
+		r.add(api.LevelWarning, "mount", name, "%q is another mount, whose files are neither counted nor deleted; mount it elsewhere, as a vat of its own", e.mounts[i].Point)
 	}
 	if len(r.findings) == before {
-		r.add(api.LevelOK, "mount", name, "%s on %s, with %s of %s free", m.kind, m.source, event.Size(space.Available), event.Size(r.diskSize))
+		r.add(api.LevelOK, "mount", name, "%s on %s, with %s of %s free", m.Kind, m.Source, event.Size(space.Available), event.Size(r.diskSize))
 	}
 }
 

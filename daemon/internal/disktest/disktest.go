@@ -61,7 +61,11 @@ func rerun(t *testing.T, attr *syscall.SysProcAttr, body func()) {
 		t.Parallel()
 	}
 	pattern := "^" + strings.ReplaceAll(regexp.QuoteMeta(t.Name()), "/", "$/^") + "$"
-	cmd := exec.Command(os.Args[0], "-test.run="+pattern, "-test.v", "-test.timeout=4m", fmt.Sprint("-test.short=", testing.Short()))
+	timeout := 4 * time.Minute
+	if os.Getenv("VATD_LONG") != "" {
+		timeout = time.Hour
+	}
+	cmd := exec.Command(os.Args[0], "-test.run="+pattern, "-test.v", "-test.timeout="+timeout.String(), fmt.Sprint("-test.short=", testing.Short()))
 	cmd.Env, cmd.SysProcAttr = append(os.Environ(), insideEnv+"="+t.Name(), "GORACE=atexit_sleep_ms=0"), attr
 	cmd.WaitDelay = time.Second
 	out, err := cmd.CombinedOutput()
@@ -194,6 +198,17 @@ func Kill(t *testing.T, dir string) {
 	Run(t, "xfs_io", "-x", "-c", "shutdown -f", dir)
 }
 
+// CutPower shuts down the ext4 or XFS mounted at dir without a flush of its log,
+// so that the next mount finds only what had reached the disk.
+func CutPower(t *testing.T, dir string) {
+	t.Helper()
+	mustBeMounted(t, dir)
+	const shutdown, noLogFlush = 0x8004587d, 2 // FS_IOC_SHUTDOWN, which x/sys lacks
+	file, err := os.Open(dir)
+	must(t, err)
+	must(t, errors.Join(unix.IoctlSetPointerInt(int(file.Fd()), shutdown, noLogFlush), file.Close()))
+}
+
 // Corrupt tells the ext4 mounted at dir that it has found an error in itself.
 func Corrupt(t *testing.T, dir string) {
 	t.Helper()
@@ -282,5 +297,5 @@ func Available(t *testing.T, dir string) int64 {
 	t.Helper()
 	var st unix.Statfs_t
 	must(t, unix.Statfs(dir, &st))
-	return int64(st.Bavail) * st.Frsize
+	return int64(st.Bavail * uint64(st.Frsize))
 }

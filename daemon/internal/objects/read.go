@@ -66,7 +66,9 @@ func (o *Local) Open(ctx context.Context, c Copy, class string, stream *streams.
 	}
 	defer v.Close()
 	file, err := s.Rights.Open(ctx, v, c.File.Path)
-	if err != nil {
+	if errors.Is(err, vat.ErrBusy) {
+		return server.Object{}, api.Errorf(api.CodeUnavailable, "another program has a lease on %q, and has not let go; try again", c.File.Path)
+	} else if err != nil {
 		return server.Object{}, err
 	}
 	served := servedFile{o.Streams.Transfer(ctx, file, c.Vat.Keeper, class, false, stream), file, c.Vat.Meter().Own(c.File.Path)}

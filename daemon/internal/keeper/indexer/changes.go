@@ -48,7 +48,7 @@ func (x *Indexer) takeChanges(v *vat.Vat) error {
 			x.scans.add("", true)
 		}
 	}
-	for _, path := range slices.Concat(x.Ledger.TakeLanded(), x.overallocated.takeDue(), slices.Collect(maps.Keys(x.stale))) {
+	for _, path := range slices.Concat(x.Ledger.TakeLanded(), x.reallocated(v), slices.Collect(maps.Keys(x.stale))) {
 		if _, found := changed[path]; !found {
 			changed[path] = false
 		}
@@ -120,7 +120,7 @@ func (x *Indexer) record(v *vat.Vat, seen []sighting, arrivals bool) (int64, err
 		case len(s.path) > store.MaxPath:
 			x.Skip(s.path[:shownOfPath], unix.ENAMETOOLONG)
 		case s.err == nil && !s.info.Dir:
-			x.overallocated.note(s.path, s.info, now)
+			x.unsettled.note(s.path, s.info, now)
 			changes = append(changes, store.Change{File: x.describe(s.path, s.info, pasts.at(i), now)})
 		case s.err == nil || errors.Is(s.err, fs.ErrNotExist):
 			changes = append(changes, Gone(s.path))

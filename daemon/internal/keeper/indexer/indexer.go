@@ -45,7 +45,8 @@ type Indexer struct {
 	skipped  map[string]skipped
 
 	arrivals      arrivals
-	overallocated overallocated
+	unsettled     unsettled
+	export        exportCheck
 	warnedOfDates time.Time
 }
 

@@ -133,7 +133,8 @@ func (c *chooser) consider(next retention.Victim[store.File]) (choice, bool) {
 		chosen.Reason = "it had the lowest value when inodes ran short"
 	}
 	links := f.Links
-	if c.probes > 0 || links > 1 {
+	// A file with few blocks for its size may have got the rest since it was indexed.
+	if c.probes > 0 || links > 1 || f.Bytes < f.Size/2 {
 		c.probes--
 		r.Progress()
 		info, err := c.v.Removable(permit.victim)
@@ -148,7 +149,7 @@ func (c *chooser) consider(next retention.Victim[store.File]) (choice, bool) {
 			c.probes++
 			return choice{}, false
 		}
-		links = info.Links
+		links, chosen.disk = info.Links, info.Bytes
 	}
 	chosen.permit.victim.MaxLinks = links
 	inodes := int64(1)

@@ -3,6 +3,7 @@ package reclaimer
 import (
 	"errors"
 	"io/fs"
+	"maps"
 
 	"github.com/vatd-project/vatd/daemon/internal/keeper/indexer"
 	"github.com/vatd-project/vatd/daemon/internal/rules"
@@ -48,11 +49,9 @@ func (m *Removal) Unlink(act rules.Act, f store.File, mayBeGone bool) error {
 
 // End brings the index and the pins into line, and logs the decisions.
 func (m *Removal) End(decisions []store.Decision) error {
-	for dir := range m.dirs {
-		// Otherwise a power cut could bring the name back after the move is forgotten.
-		if err := m.v.SyncDirs(dir); err != nil && !errors.Is(err, fs.ErrNotExist) {
-			return err
-		}
+	// Otherwise a power cut could bring a name back after the move is forgotten.
+	if err := m.v.SyncRemovals(maps.Keys(m.dirs)); err != nil {
+		return err
 	}
 	// A disk that has died can make its files look gone.
 	if err := m.v.Verify(m.r.Vat); err != nil || len(m.update.Changes) == 0 {

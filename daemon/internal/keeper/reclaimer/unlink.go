@@ -40,7 +40,7 @@ func (r *Reclaimer) permit(act rules.Act, f store.File, now time.Time) (permit, 
 func (r *Reclaimer) victim(f store.File, now time.Time) vat.Victim {
 	quiet := now.Sub(time.Unix(0, cmp.Or(f.Arrived, f.Written))) // a date in its name says nothing of its writer
 	return vat.Victim{Path: f.Path, Inode: f.Inode, Modified: f.Modified, BornBy: r.Indexer.BornBy(f),
-		Settled: quiet >= r.Config().Node.Settle, NoLease: r.Gauge.Space().Shared}
+		Settled: quiet >= r.Config().Node.Settle, NoLease: r.Gauge.Space().Shared, Exported: r.Indexer.Exported()}
 }
 
 // unlink is the one place where a managed file loses a name.
