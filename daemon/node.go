@@ -63,6 +63,7 @@ type Node struct {
 	server     *server.Server
 	vats       *vats.Set
 	names      objects.NameLocks
+	doubts     *objects.Doubts
 	decisions  *decisions.Log
 	planner    *epochs.Planner
 	devices    *loads.Devices
@@ -129,19 +130,22 @@ func (n *Node) build(o Options, peers *fleet.Peers, stateChanged func(vat string
 	n.streams = &loads.Streams{Vats: n.vats, Devices: n.devices, Book: book, Decisions: n.decisions, Clock: clock, Log: n.log, Alerts: n.alerts}
 	n.monitor = &health.Monitor{Vats: n.vats, Planner: n.planner, Traffic: traffic, Store: n.store, Clock: clock, Log: n.log, Alerts: n.alerts}
 	n.watchdog = &health.Watchdog{Vats: n.vats, Planner: n.planner, Alerts: n.alerts, Beats: &health.Heartbeats{Patience: cmp.Or(o.loopPatience, health.DefaultPatience)}}
-	local := &objects.Local{Vats: n.vats, Names: &n.names, Streams: n.streams, Decisions: n.decisions, Clock: clock, Plan: n.planner.Plan, MeanSize: traffic.MeanSize}
+	n.doubts = &objects.Doubts{Vats: n.vats, Names: &n.names, Store: n.store}
+	local := &objects.Local{Vats: n.vats, Names: &n.names, Doubts: n.doubts, Streams: n.streams, Decisions: n.decisions, Clock: clock, Plan: n.planner.Plan, MeanSize: traffic.MeanSize}
 	n.fleet = &fleet.Fleet{Server: n.server, Vats: n.vats, Peers: peers, Objects: local, Pins: &objects.Pins{Vats: n.vats, Clock: clock},
 		Streams: n.streams, Decisions: n.decisions, Monitor: n.monitor, Planner: n.planner}
 	n.moves = &moves.Moves{Vats: n.vats, Peers: peers, Names: &n.names, Devices: n.devices, Streams: n.streams, Planner: n.planner,
 		Clock: clock, Log: n.log, Alerts: n.alerts, OnStep: o.moveStep}
 
 	n.devices.Restore()
+	n.doubts.Restore()
 	n.planner.Restore()
 	n.moves.Open(n.store)
 
 	// These lead back from a part to one that is made after it.
 	n.vats.Env = keeper.Env{Meter: meter, Store: n.store, Clock: clock, Log: n.log, Alerts: n.alerts, Patience: cmp.Or(o.patience, keeper.DefaultPatience),
 		StateChanged: stateChanged, AwaitHolds: fleet.AwaitHolds, Arrived: n.planner.Arrived, Calls: n.server.Calls}
+	local.CheckSettled = n.moves.Mover.CheckSettled
 	n.vats.Draining, n.planner.Adopted = n.moves.Mover.IsDraining, n.moves.OrderPlanned
 	newCoordinator := cluster.NewLocal
 	if n.membership != nil {
@@ -205,6 +209,7 @@ func (n *Node) run(ports ports, vatChanged, holdsChanged wake.Signal) {
 	n.loops.Go(func() { n.fleet.ShareHolds(ctx, holdsChanged) })
 	n.loops.Go(func() { n.streams.Review(ctx, beats) })
 	n.loops.Go(func() { n.moves.Mover.Run(ctx, patience.Free) })
+	n.loops.Go(func() { n.doubts.Review(ctx) })
 	n.loops.Go(func() { n.moves.KeepLevels(ctx) })
 	n.loops.Go(func() { n.moves.WatchSLOs(ctx) })
 	n.loops.Go(func() { n.watchdog.Run(ctx, patience.Stall) })

@@ -35,11 +35,14 @@ const (
 type Local struct {
 	Vats      *vats.Set
 	Names     *NameLocks
+	Doubts    *Doubts
 	Streams   *loads.Streams
 	Decisions *decisions.Log
 	Clock     *clock.Clock
 	Plan      func() *cluster.Plan
 	MeanSize  func(class string) int64
+	// CheckSettled fails for a path that an interrupted move may have left on two vats.
+	CheckSettled func(path string) error
 
 	spreaders spreaders
 }

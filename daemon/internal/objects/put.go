@@ -1,6 +1,7 @@
 package objects
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -13,6 +14,7 @@ import (
 	"github.com/vatd-project/vatd/daemon/api"
 	"github.com/vatd-project/vatd/daemon/config"
 	"github.com/vatd-project/vatd/daemon/internal/access"
+	"github.com/vatd-project/vatd/daemon/internal/buffers"
 	"github.com/vatd-project/vatd/daemon/internal/keeper"
 	"github.com/vatd-project/vatd/daemon/internal/route"
 	"github.com/vatd-project/vatd/daemon/internal/rules"
@@ -38,6 +40,9 @@ func (o *Local) Put(ctx context.Context, req api.PutRequest, forced ForcedVat, d
 		return api.Stored{}, err
 	}
 	defer unlock()
+	if err := cmp.Or(o.CheckSettled(path), o.Doubts.check(ctx, s, path)); err != nil {
+		return api.Stored{}, err
+	}
 
 	var u *upload
 	var charge Charge
@@ -67,7 +72,7 @@ func (o *Local) Put(ctx context.Context, req api.PutRequest, forced ForcedVat, d
 		err = u.copyFrom(ctx, o.Streams.Transfer(ctx, data, k, class.Name, true, w.Stream))
 	}
 	if err == nil {
-		err = u.publish(ctx, s.Rights, class, path, req.Overwrite)
+		err = o.Doubts.publish(k.Name(), path, u.draft, func() error { return u.publish(ctx, s.Rights, class, path, req.Overwrite) })
 	}
 	charge.Correct(u.written)
 	if route.HasCode(err, api.CodeRefused) {
@@ -113,13 +118,11 @@ func (u *upload) end() {
 	u.claim.Release()
 }
 
-var copyBuffers = sync.Pool{New: func() any { return new([1 << 20]byte) }}
-
 func (u *upload) copyFrom(ctx context.Context, data io.Reader) error {
-	buf := copyBuffers.Get().(*[1 << 20]byte)
-	defer copyBuffers.Put(buf)
+	buf, giveBack := buffers.Borrow()
+	defer giveBack()
 	for {
-		n, readErr := data.Read(buf[:])
+		n, readErr := data.Read(buf)
 		if n > 0 {
 			if err := u.claim.Cover(ctx, int64(n)); err != nil {
 				return err

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"io/fs"
+	"maps"
 	"math"
 	"time"
 
@@ -121,6 +122,11 @@ func (r *Reclaimer) remove(v *vat.Vat, batch []choice, background bool) ([]store
 	}
 	r.Gauge.Unlinked(int64(len(u.Log)), inodes, disk, batch[0].forDisk)
 	r.Deleted(u.Log)
+	// Otherwise a power cut could bring back a name that has since been put on another vat.
+	// If this fails the intent stays, and what is really gone is logged when the vat is back.
+	if err := v.SyncRemovals(maps.Keys(dirs)); err != nil {
+		return u.Log, err
+	}
 	if err := r.unindex(u); err != nil {
 		return u.Log, err
 	}
