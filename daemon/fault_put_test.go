@@ -43,6 +43,7 @@ func TestFailedPutDoesNotOutliveItsSuccessor(t *testing.T) {
 	openSecond()
 	_, err = b.Put(b.ctx, api.PutRequest{Class: "gold", Name: "f"}, strings.NewReader("newer"))
 	must(t, err)
+	b.awaitIndexed("b", 1)
 
 	b.stop()
 	must(t, os.Rename(b.path("marker"), b.path("a/.vatd/marker")))
