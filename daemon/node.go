@@ -78,6 +78,8 @@ type Node struct {
 	ctx       context.Context
 	stop      context.CancelFunc
 	loops     sync.WaitGroup
+	// dismissFollowers ends the calls that wait for decisions.
+	dismissFollowers context.CancelFunc
 }
 
 // Start opens the state, starts the vats' keepers and serves the socket. It does
@@ -124,6 +126,7 @@ func (n *Node) build(o Options, peers *fleet.Peers, stateChanged func(vat string
 	book, _ := streams.Open(n.store) // the store has its own alert, and clients declare their streams again
 
 	n.server = server.New(func(c server.Caller) server.Role { return n.vats.Current().Rights.Role(c) }, n.log)
+	n.server.HowToBecome = func(role server.Role) string { return access.HowToBecome(n.vats.Current().Config, role) }
 	n.decisions = &decisions.Log{Vats: n.vats, Store: n.store, Clock: clock, Events: n.log}
 	n.planner = &epochs.Planner{Vats: n.vats, Traffic: traffic, Meter: meter, Store: n.store, Clock: clock, Log: n.log, Alerts: n.alerts}
 	n.devices = &loads.Devices{Vats: n.vats, Book: book, Store: n.store, Clock: clock, Log: n.log}
@@ -158,6 +161,9 @@ func (n *Node) build(o Options, peers *fleet.Peers, stateChanged func(vat string
 func (n *Node) addRoutes(load func() (*config.Config, error)) {
 	f := n.fleet
 	f.AddRoutes()
+	serving, dismiss := context.WithCancel(n.ctx)
+	n.dismissFollowers = dismiss
+	f.ServeFollowers(serving)
 	n.moves.AddRoutes(f)
 	n.server.Calibrate(n.devices.Calibrate)
 	fleet.Serve(f, route.Ping, func(context.Context, api.Empty) (api.Empty, error) { return api.Empty{}, nil })
@@ -279,6 +285,7 @@ func (n *Node) canSwitchTo(cfg *config.Config) error {
 // Close stops the node. Writes in flight may finish until ctx ends; those that
 // have not are cut off, and leave nothing behind.
 func (n *Node) Close(ctx context.Context) error {
+	n.dismissFollowers()
 	n.server.Shutdown(ctx)
 	n.reloading.Lock()
 	defer n.reloading.Unlock()

@@ -56,7 +56,7 @@ func (ix *Index) commit(u Update, edit func(*editor) (changed bool, err error)) 
 			if err := e.vat.Delete(intentKey); err != nil {
 				return err
 			}
-			return appendLog(tx, u.Log, u.LogLimit)
+			return ix.store.appendLog(tx, u.Log, u.LogLimit)
 		} else if !changed {
 			return errUnchanged
 		}

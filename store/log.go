@@ -64,7 +64,10 @@ func decodeDecisions(value []byte) (decisions []Decision, err error) {
 	return decisions, in.err
 }
 
-func appendLog(tx *bolt.Tx, decisions []Decision, limit int) error {
+func (s *Store) appendLog(tx *bolt.Tx, decisions []Decision, limit int) error {
+	if err := s.feed.prepare(tx, len(decisions)); err != nil {
+		return err
+	}
 	b := tx.Bucket(logBucket)
 	b.FillPercent = 1
 	last := b.Sequence()
@@ -80,11 +83,13 @@ func appendLog(tx *bolt.Tx, decisions []Decision, limit int) error {
 	return trim(b, last, limit)
 }
 
+func sequenceOf(key []byte) uint64 { return binary.BigEndian.Uint64(key) }
+
 // trim drops the numbered keys that lie limit or more before last.
 func trim(b *bolt.Bucket, last uint64, limit int) error {
 	var old [][]byte // deleting under a cursor can skip keys
 	c := b.Cursor()
-	for key, _ := c.First(); key != nil && binary.BigEndian.Uint64(key)+uint64(limit) <= last; key, _ = c.Next() {
+	for key, _ := c.First(); key != nil && sequenceOf(key)+uint64(limit) <= last; key, _ = c.Next() {
 		old = append(old, key)
 	}
 	for _, key := range old {
@@ -97,7 +102,7 @@ func trim(b *bolt.Bucket, last uint64, limit int) error {
 
 // Log adds decisions that changed no index, and keeps the last limit.
 func (s *Store) Log(decisions []Decision, limit int) error {
-	return s.transact(anyGeneration, true, func(tx *bolt.Tx) error { return appendLog(tx, decisions, limit) })
+	return s.transact(anyGeneration, true, func(tx *bolt.Tx) error { return s.appendLog(tx, decisions, limit) })
 }
 
 // Decisions returns up to limit decisions that keep accepts, newest first.

@@ -61,6 +61,8 @@ type Store struct {
 
 	troubleMu sync.Mutex
 	trouble   Trouble
+
+	feed logFeed
 }
 
 // Trouble is what has gone wrong with the file.

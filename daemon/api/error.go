@@ -20,6 +20,7 @@ const (
 	CodeRefused     Code = "refused"     // no room, or not admitted
 	CodeUnavailable Code = "unavailable" // worth trying again
 	CodeFailed      Code = "failed"
+	CodeNotRunning  Code = "not_running" // vatd is failing to start
 )
 
 // An Error is the body of every answer whose status is not 2xx.

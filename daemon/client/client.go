@@ -76,6 +76,8 @@ func (c *Client) send(req *http.Request) (*http.Response, error) {
 	refusal := &api.Error{}
 	if json.NewDecoder(io.LimitReader(resp.Body, 1<<20)).Decode(refusal) != nil || refusal.Code == "" {
 		return nil, api.Errorf(api.CodeFailed, "%s answered %s", c.where, resp.Status)
+	} else if refusal.Code == api.CodeNotRunning {
+		return nil, fmt.Errorf("%w at %s: %w", ErrUnreachable, c.where, refusal)
 	}
 	return nil, refusal
 }

@@ -31,6 +31,9 @@ var (
 
 // A Server serves routes to callers. Add the routes before Serve.
 type Server struct {
+	// HowToBecome, if set, tells a caller who is turned away how to gain the role that it lacks.
+	HowToBecome func(Role) string
+
 	http    http.Server
 	peers   http.Server
 	routes  map[string]http.HandlerFunc
@@ -106,8 +109,11 @@ func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	case handler == nil, strings.HasPrefix(path, peerRoutes) && !FromPeer(r.Context()):
 		writeError(w, api.Errorf(api.CodeNotFound, "there is no route %.100q", path))
 	case needed > Anyone && (!identified || s.roleOf(caller) < needed):
-		group := map[Role]string{Writer: "writer_group or admin_group", Admin: "admin_group"}[needed]
-		writeError(w, api.Errorf(api.CodeForbidden, "uid %d may not call %s; run as root, or join the node's %s", caller.UID, path, group))
+		remedy := "run as root"
+		if s.HowToBecome != nil {
+			remedy = s.HowToBecome(needed)
+		}
+		writeError(w, api.Errorf(api.CodeForbidden, "uid %d may not call %s; %s", caller.UID, path, remedy))
 	default:
 		handler(w, r)
 	}

@@ -95,6 +95,18 @@ func (r *Rights) Role(c server.Caller) server.Role {
 	return server.Anyone
 }
 
+// HowToBecome tells a caller how to gain a role. It asks nobody to join a group that is not set.
+func HowToBecome(cfg *config.Config, role server.Role) string {
+	key, group := "admin_group", cfg.Node.AdminGroup
+	if role == server.Writer {
+		key, group = "writer_group", cfg.Node.WriterGroup
+	}
+	if group == "" {
+		return fmt.Sprintf("run as root, or set %s in the configuration's [node] to a group of yours and reload: it is not set", key)
+	}
+	return fmt.Sprintf("run as root, or join the group %q, which is the node's %s, and log in again", group, key)
+}
+
 // MayUse reports whether a caller may write and read a class.
 func (r *Rights) MayUse(c server.Caller, class string) bool {
 	limit, limited := r.classes[class]

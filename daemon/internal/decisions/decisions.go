@@ -138,7 +138,7 @@ func (l *Log) Last(vat, path string) (*api.Decision, error) {
 func (l *Log) List(_ context.Context, req api.DecisionsRequest) (api.Decisions, error) {
 	l.Flush()
 	found, err := l.Store.Decisions("", min(cmp.Or(max(req.Limit, 0), defaultLimit), maxLimit), func(d store.Decision) bool {
-		return cmp.Or(req.Vat, d.Vat) == d.Vat && cmp.Or(req.Class, d.Class) == d.Class && cmp.Or(string(req.Action), d.Action) == d.Action
+		return matches(d, req.Vat, req.Class, req.Action)
 	})
 	out := api.Decisions{Decisions: make([]api.Decision, len(found))}
 	for i, d := range found {

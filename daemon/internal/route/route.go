@@ -95,6 +95,7 @@ var (
 	// Objects is followed by CLASS/NAME. Its request is in the URL, and the data in the body.
 	Objects = Command[api.PutRequest, api.Stored]("/v1/objects/", Writer)
 	List    = Query[api.ListRequest, api.Listing]("/v1/list", Writer).ToAll(DiskWait)
+	Follow  = Query[api.FollowRequest, api.LogPage]("/v1/follow", Writer).toVat(func(r api.FollowRequest) string { return r.Vat })
 
 	Admit    = Command[api.AdmitRequest, api.Admission]("/v1/admit", Writer).ToAll(DiskWait)
 	Renew    = Command[api.StreamRequest, api.StreamStatus]("/v1/renew", Writer).toStream(func(r api.StreamRequest) string { return r.Name })
