@@ -126,7 +126,7 @@ func withRemedy(err error) string {
 func (e exam) checkMount(r *vatReport, path string, space vat.Space) {
 	name, m, before := r.conf.Name, e.mounts.Of(path), len(r.findings)
 	if space.ReadOnly {
-		r.add(api.LevelProblem, "mount", name, "%s is read-only; see the kernel's log, repair it and mount it again. Under systemd, run 'vatd init' and restart, so that the unit may write there", path)
+		r.add(api.LevelProblem, "mount", name, "%s: %s", path, m.WhyReadOnly())
 	} else if err := unix.Faccessat2(unix.AT_FDCWD, path+"/.vatd", unix.W_OK, unix.AT_EACCESS); errors.Is(err, unix.EACCES) {
 		r.add(api.LevelProblem, "mount", name, "%s", withRemedy(&fs.PathError{Op: "write", Path: path + "/.vatd", Err: err}))
 	}

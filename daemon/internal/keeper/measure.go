@@ -11,6 +11,7 @@ import (
 	"github.com/vatd-project/vatd/daemon/internal/event"
 	"github.com/vatd-project/vatd/daemon/internal/keeper/indexer"
 	"github.com/vatd-project/vatd/daemon/internal/keeper/ledger"
+	"github.com/vatd-project/vatd/daemon/internal/mounts"
 	"github.com/vatd-project/vatd/daemon/internal/rules"
 	"github.com/vatd-project/vatd/vat"
 )
@@ -49,10 +50,13 @@ func (l *loop) measure(v *vat.Vat) (err error) {
 		return err
 	}
 	facts := rules.Vat{Name: l.name, Room: m.Room, Usable: s.Usable, ManagedBytes: managed, ManagedFiles: s.Files - s.UnmanagedFiles, HeldBytes: s.HeldBytes,
-		ExpiredBytes: m.Stock.ExpiredBytes, Inodes: space.Inodes, ReadOnly: space.ReadOnly, Known: l.indexer.Known(), Exhausted: l.reclaimer.Exhausted(),
+		ExpiredBytes: m.Stock.ExpiredBytes, Inodes: space.Inodes, Known: l.indexer.Known(), Exhausted: l.reclaimer.Exhausted(),
 		// Under a quota, not even the room is known before the first scan.
 		RoomKnown:     conf.Capacity == 0 || l.stored.Limits != "" && s.Files > indexer.SmallVat && l.indexer.Doubtful() == 0,
 		LimitsChanged: l.stored.Limits != "" && l.stored.Limits != l.settings.limitsDigest, ConfirmAbove: l.settings.Node.ConfirmAbove}
+	if space.ReadOnly {
+		facts.WhyReadOnly = mounts.Read().Of(mounts.Resolve(conf.Path)).WhyReadOnly()
+	}
 	err = l.persist(func(p *persistedState) {
 		p.Latch, p.Grain, l.largestGone = l.gauge.NextLatch(p.Latch, m.Room), nextGrain(p.Grain, l.largestGone), 0
 		if l.indexer.Complete() {

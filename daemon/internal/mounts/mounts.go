@@ -20,6 +20,8 @@ type Mount struct {
 	// Root is the directory of that file system which shows at Point.
 	Root, Point  string
 	Kind, Source string
+	// ReadOnlyView says that the mount forbids writes which its file system would take, as in a unit's sandbox.
+	ReadOnlyView bool
 }
 
 // A Table is the mounts in the order in which they were made.
@@ -35,7 +37,8 @@ func parse(text string) (t Table) {
 	for line := range strings.Lines(text) {
 		fields := strings.Split(strings.TrimSuffix(line, "\n"), " ")
 		if dash := slices.Index(fields, "-"); dash >= 6 && dash+2 < len(fields) {
-			t = append(t, Mount{fields[2], unescape(fields[3]), unescape(fields[4]), fields[dash+1], unescape(fields[dash+2])})
+			view := forbidsWrites(fields[5]) && !forbidsWrites(fields[len(fields)-1])
+			t = append(t, Mount{fields[2], unescape(fields[3]), unescape(fields[4]), fields[dash+1], unescape(fields[dash+2]), view})
 		}
 	}
 	return t

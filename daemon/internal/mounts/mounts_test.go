@@ -11,8 +11,8 @@ func FuzzTables(f *testing.F) {
 	f.Fuzz(func(t *testing.T, point, other string) {
 		parse(other).overlapping(parseWritable(other), point)
 		escaped := strings.NewReplacer(" ", `\040`, "\t", `\011`, "\n", `\012`, `\`, `\134`).Replace("/" + point)
-		if got := parse("1 2 8:1 / " + escaped + " rw - xfs /dev/a rw\n"); !slices.Equal(got, Table{{"8:1", "/", "/" + point, "xfs", "/dev/a"}}) {
-			t.Errorf("read %q", got)
+		if got := parse("1 2 8:1 / " + escaped + " rw - xfs /dev/a rw\n"); !slices.Equal(got, Table{{"8:1", "/", "/" + point, "xfs", "/dev/a", false}}) {
+			t.Errorf("read %+v", got)
 		}
 	})
 }

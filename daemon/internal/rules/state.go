@@ -24,7 +24,8 @@ type Vat struct {
 	Usable                                int64
 	ManagedBytes, ManagedFiles, HeldBytes int64
 	ExpiredBytes, Inodes                  int64
-	ReadOnly                              bool
+	// WhyReadOnly is "" if the vat can be written.
+	WhyReadOnly string
 	// Known says that every file is indexed under the rules in force. RoomKnown
 	// says that its room can be relied on even if not.
 	Known, RoomKnown bool
@@ -51,9 +52,8 @@ const crowdedInodeShare = 100
 // NextState judges a vat. Each case but the last two is a guard against deleting what should stay.
 func NextState(v *Vat) State {
 	switch need := v.Shortage(0); {
-	case v.ReadOnly:
-		return State{Name: api.StateReadOnly,
-			Detail: "its file system is read-only; see the kernel's log, repair it and mount it again, or if the vat is new to the service run 'vatd init' and restart that"}
+	case v.WhyReadOnly != "":
+		return State{Name: api.StateReadOnly, Detail: v.WhyReadOnly}
 	case !v.Known:
 		return State{Name: api.StateScanning, Open: v.RoomKnown, Detail: "nothing is deleted until every file is known"}
 	case v.NeedsConfirm():

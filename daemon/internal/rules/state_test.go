@@ -20,7 +20,7 @@ func TestNextState(t *testing.T) {
 		{"full and sound", func(*Vat) {}, api.StateOK, true, true},
 		{"short, with files to delete", func(v *Vat) { v.Quota = 0 }, api.StateOK, true, true},
 		{"short, with none", func(v *Vat) { v.Quota, v.Exhausted = 0, true }, api.StateFull, true, true},
-		{"read-only comes first", func(v *Vat) { v.ReadOnly, v.Known = true, false }, api.StateReadOnly, false, false},
+		{"read-only comes first", func(v *Vat) { v.WhyReadOnly, v.Known = "it is mounted so", false }, api.StateReadOnly, false, false},
 		{"first scan", func(v *Vat) { v.Known = false }, api.StateScanning, false, false},
 		{"first scan of a whole disk", func(v *Vat) { v.Known, v.RoomKnown = false, true }, api.StateScanning, true, false},
 		{"a mild change", func(v *Vat) { v.LimitsChanged, v.Quota = true, -10*mib }, api.StateOK, true, true},
