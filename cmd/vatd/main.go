@@ -87,16 +87,19 @@ func run(cmd *cobra.Command, file *configFile) error {
 	if os.Getenv("GOGC") == "" {
 		debug.SetGCPercent(gcPercent)
 	}
-	cfg, err := file.load()
-	if err != nil {
-		return err
-	}
 	socket, err := systemd.Socket()
 	if err != nil {
 		return err
 	}
-	node, err := daemon.Start(daemon.Options{Config: cfg, Log: systemd.NewLogger(cmd.ErrOrStderr(), cli.Text), Socket: socket, Load: file.load})
+	var node *daemon.Node
+	cfg, err := file.load()
+	if err == nil {
+		node, err = daemon.Start(daemon.Options{Config: cfg, Log: systemd.NewLogger(cmd.ErrOrStderr(), cli.Text), Socket: socket, Load: file.load})
+	}
 	if err != nil {
+		if socket != nil {
+			tellCallers(socket, err)
+		}
 		return err
 	}
 	go systemd.Supervise(cmd.Context(), func() string { return statusLine(node.Status()) }, node.Progressing)
