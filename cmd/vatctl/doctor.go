@@ -7,6 +7,7 @@ import (
 	"io"
 	"os"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -101,9 +102,14 @@ func doctorCount(d api.Diagnosis, level api.Level) (n int64) {
 func printDiagnosis(w io.Writer, d api.Diagnosis) {
 	t := cli.NewTable(w, "RESULT", "CHECK", "VAT", "FINDING")
 	for _, f := range d.Findings {
-		t.Row(string(f.Level), f.Check, cmp.Or(f.Vat, "-"), f.Message)
+		text := strings.TrimSpace(f.Message)
 		if f.Remedy != "" {
-			t.Row("", "", "", "→ "+f.Remedy)
+			text += "\n→ " + f.Remedy
+		}
+		lead := []string{string(f.Level), f.Check, cmp.Or(f.Vat, "-")}
+		for line := range strings.SplitSeq(text, "\n") {
+			t.Row(append(lead, line)...)
+			lead = []string{"", "", ""}
 		}
 	}
 	t.Flush()

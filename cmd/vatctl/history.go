@@ -1,7 +1,6 @@
 package main
 
 import (
-	"cmp"
 	"fmt"
 	"io"
 	"slices"
@@ -34,11 +33,14 @@ func newHistoryCommand(a *app) *cobra.Command {
 					historyPanel(h, "Waterline", "value", func(v api.EpochVat) float64 { return v.Waterline }),
 					historyPanel(h, "Read load", "MB/s", func(v api.EpochVat) float64 { return v.ReadLoad / 1e6 }))
 			}
+			if plot != "" {
+				return report(a, cmd, h, err, say("drew %s into %s", view.Count(int64(len(h.Epochs)), "epoch"), cli.Text(plot)))
+			}
 			return report(a, cmd, h, err, func(w io.Writer) { printHistory(w, h) })
 		},
 	}
 	cmd.Flags().IntVarP(&req.Limit, "limit", "n", 0, "the last so many epochs (default 20; all with --json or --plot)")
-	cmd.Flags().StringVar(&plot, "plot", "", "also draw them into this .svg or .png file")
+	cmd.Flags().StringVar(&plot, "plot", "", "draw them into this .svg or .png file, instead of listing them")
 	return cmd
 }
 
@@ -71,31 +73,4 @@ func historyPanel(h api.History, title, unit string, figure func(api.EpochVat) f
 		}
 	}
 	return p
-}
-
-func newLogCommand(a *app) *cobra.Command {
-	var req api.DecisionsRequest
-	cmd := &cobra.Command{
-		Use:   "log",
-		Short: "List this node's latest deletions, moves and refusals",
-		Args:  cobra.NoArgs,
-		RunE: func(cmd *cobra.Command, _ []string) error {
-			if !slices.Contains([]api.Action{"", api.ActionDeleted, api.ActionExpired, api.ActionMoved, api.ActionRefused}, req.Action) {
-				return cli.BadInputf("--action takes deleted, expired, moved or refused")
-			}
-			log, err := a.client().Decisions(cmd.Context(), req)
-			return report(a, cmd, log, err, func(w io.Writer) {
-				t := cli.NewTable(w, "TIME", "ACTION", "CLASS", "VALUE", "SIZE", "WHAT")
-				for _, d := range slices.Backward(log.Decisions) {
-					t.Row(cli.Time(d.Time), string(d.Action), d.Class, view.Value(d.Value), cli.Bytes(d.Bytes), cmp.Or(string(d.Path), d.Reason))
-				}
-				t.Flush()
-			})
-		},
-	}
-	cmd.Flags().IntVarP(&req.Limit, "limit", "n", 50, "how many")
-	cmd.Flags().StringVar(&req.Vat, "vat", "", "only this vat")
-	cmd.Flags().StringVar(&req.Class, "class", "", "only this class")
-	cmd.Flags().StringVar((*string)(&req.Action), "action", "", "only deleted, expired, moved or refused")
-	return cmd
 }

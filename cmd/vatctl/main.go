@@ -33,7 +33,7 @@ func newRoot() *cobra.Command {
 	root.PersistentFlags().StringVar(&a.socket, "socket", "", "the daemon's socket (default $VATD_SOCKET, else /run/vatd/vatd.sock)")
 	root.PersistentFlags().BoolVar(&a.json, "json", false, "print JSON")
 	addGroup(root, "data", "Storing and finding data:",
-		newAdmitCommand(a), newExplainCommand(a), newGetCommand(a), newHoldCommand(a),
+		newAdmitCommand(a), newCatCommand(a), newExplainCommand(a), newGetCommand(a), newHoldCommand(a),
 		newReleaseCommand(a), newReclassCommand(a), newHoldsCommand(a), newListCommand(a),
 		newPlaceCommand(a), newPutCommand(a), newStreamsCommand(a), newRenewCommand(a),
 		newWithdrawCommand(a))
@@ -75,6 +75,11 @@ func show[T any](a *app, cmd *cobra.Command, result T, text func(io.Writer)) err
 // say is the text of a result that takes one line.
 func say(format string, args ...any) func(io.Writer) {
 	return func(w io.Writer) { fmt.Fprintf(w, format+"\n", args...) }
+}
+
+// warn prints a line on standard error.
+func warn(cmd *cobra.Command, format string, args ...any) {
+	fmt.Fprintln(cmd.ErrOrStderr(), "vatctl:", cli.Text(fmt.Sprintf(format, args...)))
 }
 
 // noText is for a result that only --json shows.

@@ -22,6 +22,7 @@ type putOptions struct {
 	lines       bool
 	retry       spanFlag
 	spool       string
+	spoolMax    bytesFlag
 }
 
 func newPutCommand(a *app) *cobra.Command {
@@ -37,7 +38,14 @@ names sort in order: NAME-TIME-NUMBER, before NAME's extension if it has one. Ea
 segment is kept in a spool file until the daemon has it, so a restart of the
 daemon loses nothing. On SIGINT, SIGTERM or SIGHUP, put reads what is left in the
 pipe and stores it. If put itself is killed or gives up, the next put of the same
-CLASS and NAME stores what it left.`,
+CLASS and NAME stores what it left.
+
+While segments are refused, put reads on, so that the program in front of it keeps
+running. Once more than --spool-max, or 10,000 segments, wait, it drops the oldest,
+names each on standard error, and in the end exits with an error. If the daemon is
+away, a full spool first holds the writer up for --retry. Nothing is dropped from a
+regular file. A segment that is too large to store stays in the spool, and later
+ones go ahead of it.`,
 		Example: `  vatctl put video cam1/0001.mp4 clip.mp4
   tail -F app.log | vatctl put logs app --segment-size 64MiB --lines`,
 		Args: cobra.RangeArgs(2, 3),
@@ -77,7 +85,8 @@ CLASS and NAME stores what it left.`,
 	f.Var(&o.segmentSize, "segment-size", "start a new object at this size")
 	f.Var(&o.segmentTime, "segment-time", "start a new object this long after the first byte of the last")
 	f.BoolVar(&o.lines, "lines", false, "cut segments only at the ends of lines")
-	f.Var(&o.retry, "retry", "how long to keep trying a segment that is refused or gets no answer")
+	f.Var(&o.retry, "retry", "how long segments may fail before put gives up, once the input has ended")
+	f.Var(&o.spoolMax, "spool-max", "the most that may wait, besides the segment being written (default 1GiB or 4 segments, within half the free space)")
 	f.StringVar(&o.spool, "spool", "", "where segments wait (default $TMPDIR or /var/tmp, in vatctl-UID)")
 	return cmd
 }

@@ -7,25 +7,22 @@ import (
 	"fmt"
 	"io"
 	"os"
-	"path/filepath"
+	"slices"
 	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/vatd-project/vatd/cmd/internal/cli"
+	"github.com/vatd-project/vatd/cmd/internal/view"
 	"github.com/vatd-project/vatd/cmd/vatctl/internal/segment"
 	"github.com/vatd-project/vatd/daemon/api"
 	"github.com/vatd-project/vatd/daemon/client"
 )
 
-const (
-	// segmentsWaiting is how many may wait in the spool before the writer is held up.
-	segmentsWaiting = 4
-	// retryWhenStopping replaces --retry once put has been told to stop.
-	retryWhenStopping = 5 * time.Second
-)
-
 func putSegments(a *app, cmd *cobra.Command, o putOptions, input *os.File) error {
+	if cmd.Flags().Changed("spool-max") && o.spoolMax < max(o.segmentSize, 1) {
+		return cli.BadInputf("--spool-max must be above 0, and hold at least one segment")
+	}
 	c := a.client()
 	// A misspelt class should show now, and not when the first segment is full.
 	for _, err := range c.List(cmd.Context(), api.ListRequest{Class: o.request.Class, Limit: 1}) {
@@ -34,70 +31,66 @@ func putSegments(a *app, cmd *cobra.Command, o putOptions, input *os.File) error
 		}
 		break
 	}
-	root := cmp.Or(o.spool, filepath.Join(cmp.Or(os.Getenv("TMPDIR"), "/var/tmp"), fmt.Sprint("vatctl-", os.Geteuid())))
-	spool, err := segment.OpenSpool(root, fmt.Sprintf("%q", []string{cmp.Or(a.socket, os.Getenv("VATD_SOCKET"), api.DefaultSocket), o.request.Class, o.request.Name}))
+	spool, err := segment.OpenSpool(o.spool, fmt.Sprintf("%q", []string{cmp.Or(a.socket, os.Getenv("VATD_SOCKET"), api.DefaultSocket), o.request.Class, o.request.Name}))
 	if err != nil {
 		return err
 	}
-	leftovers, err := spool.Leftovers()
-	if err != nil {
+	defer spool.Close()
+	bound := cmp.Or(int64(o.spoolMax), spool.DefaultBound(int64(o.segmentSize)))
+	pump := segment.Pump{
+		Spool: spool, MaxBytes: bound, Retry: time.Duration(o.retry),
+		Rules: segment.Rules{Size: int64(o.segmentSize), Time: time.Duration(o.segmentTime), Lines: o.lines},
+		Store: func(w *segment.Waiting) (segment.Outcome, error) { return storeSegment(a, cmd, c, o.request, w) },
+		Failing: func(why error) {
+			warn(cmd, "%v; trying again, while up to %s of segments wait in %s", why, cli.Bytes(bound), spool.Dir())
+		},
+		SetAside: func(w *segment.Waiting, why error) {
+			warn(cmd, "the segment %s is too large to store, at %s, so later ones go ahead of it: %v", w.Name(), cli.Bytes(w.Size), why)
+		},
+		Dropped: func(w *segment.Waiting, why error) {
+			warn(cmd, "DATA LOST: dropped %s (%s), as the spool is full: %v", w.ObjectName(o.request.Name), cli.Bytes(w.Size), why)
+		},
+	}
+	result, err := pump.Run(cmd.Context(), input)
+	if result.Kept+result.DroppedCount == 0 {
 		return err
 	}
-	reading, stopReading := context.WithCancel(cmd.Context())
-	defer stopReading()
-	waiting := make(chan segment.Segment, segmentsWaiting)
-	var cutErr error
-	go func() {
-		defer close(waiting)
-		for _, s := range leftovers {
-			waiting <- s
-		}
-		rules := segment.Rules{Size: int64(o.segmentSize), Time: time.Duration(o.segmentTime), Lines: o.lines}
-		cutErr = spool.Cut(reading, input, rules, func(s segment.Segment) { waiting <- s })
-	}()
-	for s := range waiting {
-		if err == nil {
-			err = storeSegment(a, cmd, c, o, s)
-		}
-		if err != nil {
-			stopReading()
-			_ = s.Close() // it stays for the next run
-		}
+	err = errors.Join(err, report(a, cmd, api.Stored{}, result.Failure, noText))
+	if result.DroppedCount > 0 {
+		err = errors.Join(err, fmt.Errorf("DATA LOST: dropped %s (%s) in all", view.Count(result.DroppedCount, "segment"), cli.Bytes(result.DroppedBytes)))
 	}
-	if err != nil {
-		return fmt.Errorf("%w\nwhat was read and not stored is kept in %s; the same command will store it first, so move away a segment that no vat can hold", err, spool.Dir())
+	if result.Kept > 0 {
+		err = errors.Join(err, fmt.Errorf("what was read and not stored (%s) is kept in %s; the same command will try it again", view.Count(result.Kept, "segment"), spool.Dir()))
 	}
-	return cutErr
+	return err
 }
 
-// storeSegment tries until the daemon has the segment. It goes on after an
-// interrupt, which asks for the stream to be wound up and not for data to be dropped.
-func storeSegment(a *app, cmd *cobra.Command, c *client.Client, o putOptions, s segment.Segment) error {
-	info, err := s.Stat()
-	if err != nil {
-		return err
-	} else if info.Size() == 0 {
-		return s.Remove()
+// storeSegment makes one attempt. It goes on after an interrupt, which asks for
+// the stream to be wound up and not for data to be dropped.
+func storeSegment(a *app, cmd *cobra.Command, c *client.Client, req api.PutRequest, w *segment.Waiting) (segment.Outcome, error) {
+	ctx := context.WithoutCancel(cmd.Context())
+	req.Name, req.Size = w.ObjectName(req.Name), w.Size
+	stored, err := c.Put(ctx, req, io.NewSectionReader(w, 0, w.Size))
+	said, answered := errors.AsType[*api.Error](err)
+	switch {
+	case err == nil:
+		return segment.Stored, reportStored(a, cmd, stored, nil)
+	case !answered:
+		return segment.Away, err
+	case said.Code == api.CodeExists && w.Tried: // only the answer was lost
+		return segment.Stored, nil
+	case said.Code == api.CodeRefused && exceedsEveryVat(ctx, c, w.Size):
+		return segment.TooLarge, err
+	case said.Code == api.CodeRefused:
+		return segment.Refused, err
+	case slices.Contains([]api.Code{api.CodeBadRequest, api.CodeForbidden, api.CodeNotFound, api.CodeExists}, said.Code):
+		return segment.Hopeless, err
 	}
-	req, began := o.request, time.Now()
-	req.Name, req.Size = s.ObjectName(req.Name), info.Size()
-	for pause, tried := 50*time.Millisecond, s.Leftover; ; pause, tried = min(2*pause, 2*time.Second), true {
-		stored, err := c.Put(context.WithoutCancel(cmd.Context()), req, io.NewSectionReader(s, 0, req.Size))
-		said, _ := errors.AsType[*api.Error](err)
-		retryFor := time.Duration(o.retry)
-		if cmd.Context().Err() != nil {
-			retryFor = min(retryFor, retryWhenStopping)
-		}
-		switch {
-		case err == nil:
-			return errors.Join(s.Remove(), reportStored(a, cmd, stored, nil))
-		case said != nil && said.Code == api.CodeExists && tried: // only the answer was lost
-			return s.Remove()
-		case said != nil && said.Code != api.CodeRefused && said.Code != api.CodeUnavailable, time.Since(began) >= retryFor:
-			return reportStored(a, cmd, stored, err)
-		case pause == 50*time.Millisecond:
-			fmt.Fprintf(cmd.ErrOrStderr(), "vatctl: %s; trying again for up to %v\n", cli.Text(err.Error()), retryFor)
-		}
-		time.Sleep(pause)
-	}
+	return segment.Away, err
+}
+
+// exceedsEveryVat is false while any vat's capacity is not known.
+func exceedsEveryVat(ctx context.Context, c *client.Client, size int64) bool {
+	status, err := c.Status(ctx)
+	return err == nil && !slices.ContainsFunc(status.Vats, func(v api.VatStatus) bool { return v.CapacityBytes == 0 || v.CapacityBytes >= size })
 }

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"bufio"
 	"bytes"
 	"context"
 	"errors"
@@ -11,10 +12,11 @@ import (
 	"time"
 
 	"github.com/spf13/cobra"
-	"golang.org/x/term"
 
 	"github.com/vatd-project/vatd/cmd/internal/cli"
 	"github.com/vatd-project/vatd/cmd/internal/view"
+	"github.com/vatd-project/vatd/cmd/vatctl/internal/segment"
+	"github.com/vatd-project/vatd/daemon/api"
 	"github.com/vatd-project/vatd/daemon/client"
 )
 
@@ -25,8 +27,24 @@ func newStatusCommand(a *app) *cobra.Command {
 		Args:  cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			status, err := a.client().Status(cmd.Context())
-			return report(a, cmd, status, err, func(w io.Writer) { view.Status(w, status) })
+			return report(a, cmd, status, err, statusText(cmd, status))
 		},
+	}
+}
+
+// statusText fits the status to the command's output.
+func statusText(cmd *cobra.Command, status api.Status) func(io.Writer) {
+	width, _ := cli.Size(cmd.OutOrStdout())
+	return func(w io.Writer) { view.Status(w, status, width) }
+}
+
+// quitOnQ calls quit when q is typed.
+func quitOnQ(ctx context.Context, quit func()) {
+	keys := bufio.NewReader(segment.Interruptible(ctx, os.Stdin))
+	for key, err := keys.ReadByte(); err == nil; key, err = keys.ReadByte() {
+		if key == 'q' || key == 'Q' {
+			quit()
+		}
 	}
 }
 
@@ -35,13 +53,21 @@ func newTopCommand(a *app) *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "top",
 		Short: "Show the status live",
-		Long:  "Show the status live, until Ctrl-C. With --json it prints one line each time.",
+		Long:  "Show the status live, until q or Ctrl-C. With --json it prints one line each time.",
 		Args:  cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			if time.Duration(interval) < 100*time.Millisecond {
 				return cli.BadInputf("--interval must be at least 100ms")
 			}
-			c, ctx := a.client(), cmd.Context()
+			c := a.client()
+			ctx, quit := context.WithCancel(cmd.Context())
+			defer quit()
+			if cli.IsTerminal(cmd.OutOrStdout()) { // in a pipeline the keys are for the pager
+				if restore := cli.SingleKeys(os.Stdin); restore != nil {
+					defer restore()
+					go quitOnQ(ctx, quit)
+				}
+			}
 			ticker := time.NewTicker(time.Duration(interval))
 			defer ticker.Stop()
 			for shown := 1; ; shown++ {
@@ -51,9 +77,9 @@ func newTopCommand(a *app) *cobra.Command {
 				} else if a.json || err != nil && shown == 1 {
 					err = report(a, cmd, status, err, noText)
 				} else if err != nil { // wait out a restart
-					err = topFrame(cmd.OutOrStdout(), say("%s", cli.Text(err.Error())))
+					err = topFrame(cmd.OutOrStdout(), say("%s", cli.Lines(err.Error())))
 				} else {
-					err = topFrame(cmd.OutOrStdout(), func(w io.Writer) { view.Status(w, status) })
+					err = topFrame(cmd.OutOrStdout(), statusText(cmd, status))
 				}
 				if err != nil || shown == count {
 					return err
@@ -79,11 +105,12 @@ func topFrame(w io.Writer, draw func(io.Writer)) error {
 	text := frame.String() + "\n"
 	if cli.IsTerminal(w) {
 		lines := strings.Split(frame.String(), "\n")
-		if _, height, err := term.GetSize(int(w.(*os.File).Fd())); err == nil && height > 0 {
+		if _, height := cli.Size(w); height > 0 {
 			lines = lines[:min(height, len(lines))]
 		}
-		const home, clearLine, clearBelow = "\x1b[H", "\x1b[K", "\x1b[J"
-		text = home + strings.Join(lines, clearLine+"\n") + clearBelow
+		// Clearing comes first: after a line as wide as the terminal, it would take the last character.
+		const home, clearBelow = "\x1b[H", "\x1b[J"
+		text = home + clearBelow + strings.Join(lines, "\n")
 	}
 	_, err := io.WriteString(w, text)
 	return err

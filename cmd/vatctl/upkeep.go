@@ -44,7 +44,7 @@ func newRescanCommand(a *app) *cobra.Command {
 		RunE: func(cmd *cobra.Command, args []string) error {
 			req.Vat = append(args, "")[0]
 			status, err := a.client().Rescan(cmd.Context(), req)
-			return report(a, cmd, status, err, func(w io.Writer) { view.Status(w, status) })
+			return report(a, cmd, status, err, statusText(cmd, status))
 		},
 	}
 	cmd.Flags().BoolVar(&req.Rebuild, "rebuild", false, "throw the index away first; holds and history stay")

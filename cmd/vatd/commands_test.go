@@ -3,6 +3,7 @@ package main
 import (
 	"fmt"
 	"os"
+	"os/exec"
 	"regexp"
 	"strings"
 	"syscall"
@@ -43,6 +44,11 @@ func TestCommandsAsAUserSeesThem(t *testing.T) {
 		{"place logs --subdir a/b", 0, `^\$DIR/v/logs/a/b\n$`},
 		{"place logs --size 1TiB --json", 3, `"code":"refused".*can hold at most`},
 		{"place logs --size lots", 2, `is not a size`},
+		{"place", 2, `CLASS is missing; usage: vatctl place CLASS`},
+		{"put", 2, `CLASS and NAME are missing`},
+		{"get logs x y", 2, `"y" is an argument too many`},
+		{"status v", 2, `"v" is an argument too many; usage: vatctl status`},
+		{"log --after 1", 2, `needs --follow`},
 		{"place nope", 2, `no class "nope"`},
 		{"put logs x $DIR/in --json", 0, `^{"vat":"v","node":"n","path":"\$DIR/v/logs/x","bytes":6}`},
 		{"put logs x $DIR/in", 1, `already on vat v`},
@@ -68,7 +74,7 @@ func TestCommandsAsAUserSeesThem(t *testing.T) {
 		{"epoch", 0, `logs +v 100.0%`},
 		{"plan --state $DIR/state.json", 0, `epoch \d+, solved by n`},
 		{"solve $DIR/state.json --json", 0, `"logs":{"v":1}`},
-		{"history --plot $DIR/h.svg", 0, `EPOCH`},
+		{"history --plot $DIR/h.svg", 0, `^drew \d+ epochs? into \S+\s*$`},
 		{"log", 0, `refused`},
 		{"top -n 2 --interval 100ms", 0, `(?s)WATERLINE.*WATERLINE`},
 	} {
@@ -80,6 +86,9 @@ func TestCommandsAsAUserSeesThem(t *testing.T) {
 	n.Configure(logVat + "colour = 1\n")
 	if r := n.Vatd("check"); r.Code != 2 || !strings.Contains(r.Stderr, `vatd.toml:18: unknown key "colour"`) {
 		t.Errorf("vatd check: %+v", r)
+	}
+	if r := rig.Run(t, exec.Command(rig.Binary(t, "vatd"), "certs", "--dir", n.Dir)); r.Code != 2 || !strings.Contains(r.Stderr, "vatd: NODE is missing") {
+		t.Errorf("vatd certs: %+v", r)
 	}
 }
 

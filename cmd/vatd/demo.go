@@ -176,7 +176,8 @@ func summarizeDemo(ctx context.Context, w io.Writer, c *client.Client, stream *d
 		return err
 	}
 	fmt.Fprintln(w)
-	view.Status(w, status)
+	width, _ := cli.Size(w)
+	view.Status(w, status, width)
 	kept, err := stream.verify(ctx)
 	if err != nil {
 		return err

@@ -65,6 +65,7 @@ func Execute(ctx context.Context, root *cobra.Command, classify func(error) int)
 	root.Version = Version()
 	started := false
 	noteStart(root, &started)
+	explainArgs(root)
 	cmd, err := root.ExecuteContextC(ctx)
 	if err == nil {
 		return 0

@@ -5,6 +5,8 @@ import (
 	"cmp"
 	"fmt"
 	"io"
+	"maps"
+	"slices"
 	"strings"
 
 	"github.com/dustin/go-humanize"
@@ -14,12 +16,14 @@ import (
 	"github.com/vatd-project/vatd/daemon/api"
 )
 
-const barWidth = 20
+// barWidths are tried in turn, until the table of vats fits.
+var barWidths = []int{20, 10, 5, 0}
 
-// Bar draws a fraction from 0 to 1.
-func Bar(fraction float64) string {
-	filled := int(min(max(fraction, 0), 1)*barWidth + 0.5)
-	return strings.Repeat("█", filled) + strings.Repeat("░", barWidth-filled)
+// fillBar draws a fraction from 0 to 1, and spells it.
+func fillBar(fraction float64, width int) string {
+	filled := int(min(max(fraction, 0), 1)*float64(width) + 0.5)
+	bar := strings.Repeat("█", filled) + strings.Repeat("░", width-filled)
+	return strings.TrimPrefix(fmt.Sprintf("%s %3.0f%%", bar, 100*fraction), " ")
 }
 
 // Value spells a retention value.
@@ -30,26 +34,39 @@ func Value(v float64) string {
 	return fmt.Sprintf("%.1f", v)
 }
 
-// Status prints the vats, the classes, and what is wrong.
-func Status(w io.Writer, s api.Status) {
+// Status prints the vats, the classes, and what is wrong, for a terminal of the given
+// width. For 0 it fits 80 columns, but keeps each problem on one line, for grep.
+func Status(w io.Writer, s api.Status, terminalWidth int) {
+	width := cmp.Or(terminalWidth, plainWidth)
 	fmt.Fprintf(w, "node %s, epoch %d", cli.Text(s.Node), s.Epoch)
 	if s.Leader != s.Node {
 		fmt.Fprintf(w, ", leader %s", cli.Text(cmp.Or(s.Leader, "-")))
 	}
 	fmt.Fprint(w, "\n\n")
-	vats(w, s)
+	vats(s, width).print(w, width)
 	fmt.Fprintln(w)
-	classes(w, s)
+	classes(s).print(w, width)
+	readSources(w, s, width)
 	for i, note := range notes(s) {
 		if i == 0 {
 			fmt.Fprintln(w)
 		}
-		fmt.Fprintln(w, "!", cli.Text(note))
+		fmt.Fprintln(w, cli.Wrap("! "+cli.Text(note), terminalWidth))
 	}
 }
 
-func vats(w io.Writer, s api.Status) {
-	t := cli.NewTable(w, "VAT", "STATE", "FILL", "USED", "CAPACITY", "FILES", "WATERLINE", "READS", "MEASURED BY")
+// vats has the widest bars that fit. If none do, it takes two tables, which leaves room for bars again.
+func vats(s api.Status, width int) grid {
+	for _, barWidth := range barWidths {
+		if g := vatRows(s, barWidth); g.fits(width) {
+			return g
+		}
+	}
+	return vatRows(s, barWidths[1])
+}
+
+func vatRows(s api.Status, barWidth int) grid {
+	g := grid{{"VAT", "STATE", "FILL", "USED", "CAPACITY", "FILES", "WATERLINE", "READS"}}
 	for _, v := range s.Vats {
 		name, fill, reads := v.Name, float64(v.UsedBytes)/float64(max(v.CapacityBytes, 1)), cli.Rate(v.ReadLoad)
 		if v.Node != s.Node {
@@ -58,29 +75,60 @@ func vats(w io.Writer, s api.Status) {
 		if v.ReadLimit > 0 {
 			reads += fmt.Sprintf(" (%.0f%%)", 100*v.ReadLoad/v.ReadLimit)
 		}
-		t.Row(name, string(v.State), fmt.Sprintf("%s %3.0f%%", Bar(fill), 100*fill), cli.Bytes(v.UsedBytes), cli.Bytes(v.CapacityBytes),
-			humanize.Comma(v.Files), Value(v.Waterline), reads, v.ReadSource)
+		g = append(g, []string{name, string(v.State), fillBar(fill, barWidth), cli.Bytes(v.UsedBytes), cli.Bytes(v.CapacityBytes),
+			humanize.Comma(v.Files), Value(v.Waterline), reads})
 	}
-	t.Flush()
+	return g
 }
 
-func classes(w io.Writer, s api.Status) {
-	t := cli.NewTable(w, "CLASS", "FILES", "STORED", "REACHES BACK", "WRITES", "READS")
+// readSources says how reads are measured, and names the vats only if they differ in that.
+func readSources(w io.Writer, s api.Status, width int) {
+	vatsOf := map[string][]string{}
+	for _, v := range s.Vats {
+		if v.ReadSource != "" {
+			words := sourceInWords(v.ReadSource)
+			vatsOf[words] = append(vatsOf[words], cli.Text(v.Name))
+		}
+	}
+	for i, words := range slices.Sorted(maps.Keys(vatsOf)) {
+		if i == 0 {
+			fmt.Fprintln(w)
+		}
+		subject := "Reads"
+		if len(vatsOf) > 1 {
+			subject += " on " + english.WordSeries(vatsOf[words], "and")
+		}
+		fmt.Fprintln(w, cli.Wrap(subject+" are measured by "+words+".", width))
+	}
+}
+
+// sourceInWords spells out a ReadSource such as "sda+inotify+api".
+func sourceInWords(source string) string {
+	known := map[string]string{"inotify": "file events", "inotify in part": "file events in some directories", "api": "calls to vatd"}
+	parts := strings.Split(source, "+")
+	for i, part := range parts {
+		parts[i] = cmp.Or(known[part], "the disk's counters")
+	}
+	return english.WordSeries(parts, "and")
+}
+
+func classes(s api.Status) grid {
+	g := grid{{"CLASS", "FILES", "STORED", "REACHES BACK", "WRITES", "READS"}}
 	for _, c := range s.Classes {
 		reach := "-"
 		if c.Reach > 0 {
 			reach = cli.Seconds(c.Reach)
 		}
-		t.Row(c.Name, humanize.Comma(c.Files), cli.Bytes(c.Bytes), reach, cli.Rate(c.WriteRate), cli.Rate(c.ReadLoad))
+		g = append(g, []string{c.Name, humanize.Comma(c.Files), cli.Bytes(c.Bytes), reach, cli.Rate(c.WriteRate), cli.Rate(c.ReadLoad)})
 	}
 	var files, bytes int64
 	for _, v := range s.Vats {
 		files, bytes = files+v.UnmanagedFiles, bytes+v.UnmanagedBytes
 	}
 	if files > 0 {
-		t.Row("(no class)", humanize.Comma(files), cli.Bytes(bytes), "never deleted")
+		g = append(g, []string{"(no class)", humanize.Comma(files), cli.Bytes(bytes), "never deleted"})
 	}
-	t.Flush()
+	return g
 }
 
 func notes(s api.Status) (lines []string) {

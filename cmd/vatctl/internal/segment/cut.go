@@ -55,7 +55,7 @@ func (s *Spool) Cut(ctx context.Context, input *os.File, rules Rules, done func(
 		if ctx.Err() != nil && stopAt.IsZero() {
 			stopAt = time.Now().Add(drainFor)
 			continue
-		} else if !stopAt.IsZero() && (!ready || time.Now().After(stopAt)) {
+		} else if !stopAt.IsZero() && (!ready || time.Now().After(stopAt) || isRegular(input)) {
 			return nil
 		}
 		if ready {
@@ -147,10 +147,15 @@ func readable(file *os.File) bool {
 // Interruptible returns a reader of file that fails when ctx ends, even while a
 // pipe is silent. A regular file, which is never silent, is returned as it is.
 func Interruptible(ctx context.Context, file *os.File) io.Reader {
-	if info, err := file.Stat(); err == nil && info.Mode().IsRegular() {
+	if isRegular(file) {
 		return file
 	}
 	return interruptible{ctx, file}
+}
+
+func isRegular(file *os.File) bool {
+	info, err := file.Stat()
+	return err == nil && info.Mode().IsRegular()
 }
 
 type interruptible struct {
