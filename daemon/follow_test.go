@@ -76,8 +76,10 @@ func TestAStopDismissesFollowers(t *testing.T) {
 	defer cancel()
 	away, calls := make(chan error, 1), b.node.server.Calls()
 	go func() {
-		for range b.Follow(ctx, api.FollowRequest{}, func(err error) { away <- err }) {
-			continue
+		for _, err := range b.Follow(ctx, api.FollowRequest{}, func(err error) { away <- err }) {
+			if err != nil && ctx.Err() == nil {
+				away <- err
+			}
 		}
 	}()
 	eventually(t, "the follower waits", func() bool { return b.node.server.Calls() >= calls+2 })

@@ -57,7 +57,7 @@ func TestUnderSystemd(t *testing.T) {
 		run  func(*testing.T, *container)
 	}{
 		{"install", install}, {"write until files are deleted", fill}, {"disks come and go", remount}, {"the sandbox allows the rest", sandbox}, {"reload", reload},
-		{"restart under writers", restart}, {"watchdog", watchdog}, {"upgrade and remove", upgradeAndRemove},
+		{"restart under writers", restart}, {"watchdog", watchdog}, {"mistakes are explained", mistakes}, {"upgrade and remove", upgradeAndRemove},
 	} {
 		if !t.Run(step.name, func(t *testing.T) { step.run(t, &container{t, c.init}) }) {
 			return
@@ -189,6 +189,18 @@ func reload(t *testing.T, c *container) {
 	if after := c.run(mainPID); after != before {
 		t.Errorf("process %s became %s", before, after)
 	}
+}
+
+// mistakes adds a vat with no restart, and then restarts with a faulty configuration.
+func mistakes(t *testing.T, c *container) {
+	c.run(`cp /etc/vatd/vatd.toml /tmp/sound.toml
+		printf '[[vat]]\nname = "new"\npath = "/srv/new"\ncapacity = "1MiB"\n' >>/etc/vatd/vatd.toml
+		mkdir /srv/new; vatd init; systemctl reload vatd`)
+	c.await(`vatctl status | grep "vat new.*sandbox.*systemctl restart vatd"`)
+	c.run("systemctl reset-failed vatd; echo 'colour = 1' >>/etc/vatd/vatd.toml; systemctl restart vatd || true")
+	contains(t, c.run("timeout 30 vatctl status 2>&1 || echo exit $?"), "cannot start", `unknown key "colour"`, "exit 4")
+	contains(t, c.run(asWriter+"timeout 30 vatctl status 2>&1 || true"), "'journalctl -u vatd' says why")
+	c.run("cp /tmp/sound.toml /etc/vatd/vatd.toml; vatd init; systemctl reset-failed vatd; systemctl restart vatd; vatctl status; systemctl reset-failed vatd")
 }
 
 func restart(t *testing.T, c *container) {
