@@ -90,6 +90,7 @@ func TestOldFilesThatArriveStayForMinAge(t *testing.T) {
 			b.wantFiles("a/logs", slices.Clone(arrived)...)
 
 			must(t, b.reload(`min_age`, "max_age = \"30d\"\nmin_age"))
+			must(t, b.Confirm(b.ctx, api.ConfirmRequest{Vat: "a"})) // it dooms the whole class, if only later
 			b.restart()
 			b.reclaim()
 			b.wantFiles("a/logs", arrived...)

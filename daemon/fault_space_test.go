@@ -173,7 +173,7 @@ func TestImpatientWritersCannotEmptyAVatThatFreesNothing(t *testing.T) {
 		eventually(t, "it has stopped", func() bool {
 			ctx, cancel := context.WithTimeout(b.ctx, 50*time.Millisecond)
 			defer cancel()
-			_, _ = b.Place(ctx, api.PlaceRequest{Class: "gold", Size: 4 * mib}) // it cannot succeed
+			_, _ = b.Place(ctx, api.PlaceRequest{Class: "gold", Size: 3 * mib}) // it cannot succeed
 			eventually(t, "the wait for space is over", func() bool { return b.vat("a").PendingBytes == 0 })
 			return b.vat("a").State == api.StateNotFreeing
 		})

@@ -14,6 +14,8 @@ type Space struct {
 	Block              int64
 	Inodes, FreeInodes int64 // 0 where inodes are made on demand, or not counted
 	ReadOnly           bool
+	// LateWrites means that written data shows in these figures only after a sync, as on btrfs.
+	LateWrites bool
 	// Shared means that others can change files without this kernel knowing, as
 	// on NFS or under FUSE: there may be no event, and a lease proves nothing.
 	Shared bool
@@ -54,6 +56,8 @@ func (v *Vat) Space() (Space, error) {
 	case unix.NFS_SUPER_MAGIC, unix.CIFS_SUPER_MAGIC, unix.SMB2_SUPER_MAGIC, unix.SMB_SUPER_MAGIC, unix.FUSE_SUPER_MAGIC,
 		unix.CEPH_SUPER_MAGIC, unix.V9FS_MAGIC, unix.AFS_FS_MAGIC, unix.OCFS2_SUPER_MAGIC, lustre, gpfs, gfs2:
 		s.Shared = true
+	case unix.BTRFS_SUPER_MAGIC:
+		s.LateWrites = true
 	case unix.EXT4_SUPER_MAGIC:
 		s.ReadOnly = s.ReadOnly || v.refusesWrites()
 	}

@@ -9,6 +9,7 @@ import (
 
 func newPlaceCommand(a *app) *cobra.Command {
 	var req api.PlaceRequest
+	var dryRun bool
 	cmd := &cobra.Command{
 		Use:   "place CLASS",
 		Short: "Pick a vat for new data, make room, and print the directory to write in",
@@ -22,6 +23,9 @@ the write has to fit in the vat's headroom.`,
 		RunE: func(cmd *cobra.Command, args []string) error {
 			// A bare directory is of use only if this machine can reach it.
 			req.Class, req.Local = args[0], req.Local || !a.json
+			if dryRun {
+				return preview(a, cmd, api.PreviewRequest{Class: req.Class, Subdir: req.Subdir, Size: req.Size, Stream: req.Stream, Local: req.Local})
+			}
 			at, err := a.client().Place(cmd.Context(), req)
 			if !a.json && cli.IsTerminal(cmd.OutOrStdout()) {
 				at.Dir = cli.Text(at.Dir)
@@ -33,5 +37,6 @@ the write has to fit in the vat's headroom.`,
 	cmd.Flags().StringVar(&req.Subdir, "subdir", "", "make this directory under the class's, and print it instead")
 	cmd.Flags().StringVar(&req.Stream, "stream", "", "use only the vats where this stream is admitted")
 	cmd.Flags().BoolVar(&req.Local, "local", false, "with --json, use only the vats that this node can reach as directories")
+	cmd.Flags().BoolVar(&dryRun, "dry-run", false, "say where it would go and what would be deleted, and change nothing")
 	return cmd
 }

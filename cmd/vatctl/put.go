@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -20,6 +21,7 @@ type putOptions struct {
 	segmentSize bytesFlag
 	segmentTime spanFlag
 	lines       bool
+	dryRun      bool
 	retry       spanFlag
 	spool       string
 	spoolMax    bytesFlag
@@ -51,6 +53,9 @@ ones go ahead of it.`,
 		Args: cobra.RangeArgs(2, 3),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			o.request.Class, o.request.Name = args[0], args[1]
+			if args[1] == "" {
+				return cli.BadInputf("the object's name is empty; give one")
+			}
 			input := os.Stdin
 			if len(args) == 3 && args[2] != "-" {
 				file, err := os.Open(args[2])
@@ -66,7 +71,10 @@ ones go ahead of it.`,
 				// Otherwise a script would store nothing, succeed, and remove the file.
 				return cli.BadInputf("%q is taken as the object's name, and nothing is piped in; to store that file, run: vatctl put CLASS NAME FILE", args[1])
 			}
-			if o.segmentSize > 0 || o.segmentTime > 0 {
+			if r := o.request; o.dryRun {
+				return preview(a, cmd, api.PreviewRequest{Class: r.Class, Name: api.Path(r.Name), Size: cmp.Or(int64(o.segmentSize), remainingBytes(input)),
+					Overwrite: r.Overwrite, Stream: r.Stream, Local: r.Local})
+			} else if o.segmentSize > 0 || o.segmentTime > 0 {
 				return putSegments(a, cmd, o, input)
 			} else if cmd.Flags().Changed("segment-size") || cmd.Flags().Changed("segment-time") {
 				return cli.BadInput(errors.New("a segment of 0 holds nothing; give a size or a time above 0, or leave the flag out to store one object"))
@@ -82,6 +90,7 @@ ones go ahead of it.`,
 	f.BoolVar(&o.request.Overwrite, "overwrite", false, "replace an object of that name")
 	f.StringVar(&o.request.Stream, "stream", "", "use only the vats where this stream is admitted")
 	f.BoolVar(&o.request.Local, "local", false, "use only this node's vats")
+	f.BoolVar(&o.dryRun, "dry-run", false, "say where it would go and what would be deleted, and store nothing")
 	f.Var(&o.segmentSize, "segment-size", "start a new object at this size")
 	f.Var(&o.segmentTime, "segment-time", "start a new object this long after the first byte of the last")
 	f.BoolVar(&o.lines, "lines", false, "cut segments only at the ends of lines")

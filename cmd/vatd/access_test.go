@@ -41,9 +41,9 @@ type accessNode struct{ *rig.Node }
 
 // startAccessNode runs vatd as an ordinary user with the given capabilities.
 func startAccessNode(t *testing.T, capabilities string) accessNode {
-	for _, tool := range []string{"setpriv", "setfacl"} {
+	for _, tool := range []string{"setpriv", "setfacl", "curl"} {
 		if _, err := exec.LookPath(tool); err != nil || os.Geteuid() != 0 {
-			t.Skip("needs root, setpriv and setfacl")
+			t.Skip("needs root, setpriv, setfacl and curl")
 		}
 	}
 	n := accessNode{rig.New(t, "n", accessConfig)}
@@ -171,4 +171,22 @@ func TestAccessWithoutPrivileges(t *testing.T) {
 	n.want(0, accessAlice, `echo x >"$(vatctl place open)/f"`)
 	n.want(1, accessStranger, "touch v/open/g")
 	n.says(0, accessAlice, "echo x | vatctl put open g; stat -c '%u %a' v/open/g", "61000 640")
+}
+
+func TestRightsFollowTheRealClass(t *testing.T) {
+	n := startAccessNode(t, "+chown,+dac_override,+fowner,+lease")
+	n.want(0, accessBob, "echo original | vatctl put open d/a; echo original | vatctl put open single")
+	n.want(0, 0, "vatctl reclass open/d limited; vatctl reclass open/single limited")
+	for _, call := range []string{"get open d/a", "put open d/a --overwrite", "put open single --overwrite", "put open d/b", "put open d/b --dry-run", "place open --subdir d/e"} {
+		n.says(1, accessBob, "echo new | vatctl "+call, "may not use class limited")
+	}
+	n.says(0, accessBob, "echo new | vatctl put open other --dry-run", "would go to v")
+	n.says(0, 0, "cat v/open/d/* v/open/single | uniq -c; test ! -e v/open/other", "2 original")
+
+	// A vat is closed only on the word of those who write there.
+	const report = `curl -sS --unix-socket "$VATD_SOCKET" -d '{"vat":"v"}' http://vatd/v1/failure`
+	n.want(0, 0, `sed -i 's/^name = "open"/&\nusers = ["61001"]/' *.toml; vatctl reload`)
+	n.says(0, accessBob, report, "forbidden")
+	n.want(0, accessAlice, "vatctl health; "+report)
+	n.says(1, accessAlice, "vatctl health", "avoided")
 }

@@ -47,6 +47,29 @@ type Stored struct {
 	Missing []string `json:"missing,omitempty"`
 }
 
+// PreviewRequest describes a put, if it has a Name, or else a place.
+type PreviewRequest struct {
+	Class     string `json:"class"`
+	Name      Path   `json:"name,omitempty"`
+	Subdir    string `json:"subdir,omitempty"`
+	Size      int64  `json:"size,omitempty"`
+	Overwrite bool   `json:"overwrite,omitempty"`
+	Stream    string `json:"stream,omitempty"`
+	Local     bool   `json:"local,omitempty"`
+}
+
+// Preview says where a write would go, and what would be deleted for it.
+type Preview struct {
+	Vat  string `json:"vat"`
+	Node string `json:"node"`
+	// Path is that of the object, or of the directory to write in.
+	Path Path `json:"path"`
+	// Replaces says that an object of that name would be overwritten.
+	Replaces bool `json:"replaces,omitempty"`
+	// Reclaimed counts all files, and lists those of the classes that the caller may use.
+	Reclaimed
+}
+
 // GetRequest names an object to read. It travels in the URL.
 type GetRequest struct {
 	Class  string

@@ -20,6 +20,11 @@ func (c *Client) Place(ctx context.Context, req api.PlaceRequest) (api.Placement
 	return call(ctx, c, route.Place, req)
 }
 
+// Preview is the dry run of Put or Place. A write that would be refused gets that error.
+func (c *Client) Preview(ctx context.Context, req api.PreviewRequest) (api.Preview, error) {
+	return call(ctx, c, route.Preview, req)
+}
+
 // ReportFailure has the daemon avoid a vat for a while.
 func (c *Client) ReportFailure(ctx context.Context, req api.FailureReport) error {
 	return command(ctx, c, route.Failure, req)

@@ -204,7 +204,8 @@ func TestUnpackedCloneRunsTheRecipes(t *testing.T) {
 	env = append(env, "GOPROXY=off", "GOFLAGS=-mod=mod", "GONOSUMDB=*", "GOWORK=off")
 	contains(t, run("cd writer\n"+client[1]), "safe on disk1")
 	compiled := strings.Fields(run(`cd writer; go list -deps -f '{{if not .Standard}}{{.ImportPath}}{{end}}' .`))
-	if want := []string{"github.com/vatd-project/vatd/daemon/api", "github.com/vatd-project/vatd/daemon/client", "example.net/writer"}; !slices.Equal(compiled, want) {
+	if want := []string{"github.com/vatd-project/vatd/daemon/api", "github.com/vatd-project/vatd/daemon/internal/route",
+		"github.com/vatd-project/vatd/daemon/client", "example.net/writer"}; !slices.Equal(compiled, want) {
 		t.Errorf("a user of the client compiles %q", compiled)
 	}
 }

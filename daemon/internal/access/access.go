@@ -200,13 +200,22 @@ func (r *Rights) MakeDir(ctx context.Context, v *vat.Vat, class *config.Class, d
 
 // MayPut checks that the caller of put may have a file at path.
 func (r *Rights) MayPut(ctx context.Context, v *vat.Vat, class *config.Class, path string, overwrite bool) error {
-	caller, check := r.Restricted(ctx)
-	if !check {
+	if _, check := r.Restricted(ctx); !check {
 		return nil
 	}
 	dir, _ := vat.Split(path)
 	if err := r.share(v, class, dir); err != nil {
 		return err
+	}
+	return r.WouldAllow(ctx, v, path, overwrite)
+}
+
+// WouldAllow is MayPut for the directories as they stand. It changes nothing.
+func (r *Rights) WouldAllow(ctx context.Context, v *vat.Vat, path string, overwrite bool) error {
+	caller, check := r.Restricted(ctx)
+	dir, _ := vat.Split(path)
+	if !check {
+		return nil
 	} else if overwrite {
 		return forbidden(permit.Replace(caller, v.Path(), path))
 	}

@@ -52,6 +52,16 @@ type refusal struct {
 
 // Refuse records that no vat takes a write, and returns the writer's error.
 func (l *Log) Refuse(class *config.Class, bytes int64, reasons ...string) error {
+	l.note(store.Decision{Reason: summarize(slices.Clone(reasons)), Class: class.Name, Bytes: bytes, Value: class.Curve.Value(0)})
+	return Refusal(class, reasons)
+}
+
+// Refusal is the error that Refuse returns.
+func Refusal(class *config.Class, reasons []string) error {
+	return api.Errorf(api.CodeRefused, "no vat takes this %s data: %s", class.Name, summarize(reasons))
+}
+
+func summarize(reasons []string) string {
 	slices.Sort(reasons)
 	reasons = slices.Compact(reasons)
 	why := strings.Join(reasons[:min(len(reasons), maxReasons)], "; ")
@@ -60,8 +70,7 @@ func (l *Log) Refuse(class *config.Class, bytes int64, reasons ...string) error 
 	} else if len(reasons) > maxReasons {
 		why += fmt.Sprintf("; and %d more", len(reasons)-maxReasons)
 	}
-	l.note(store.Decision{Reason: why, Class: class.Name, Bytes: bytes, Value: class.Curve.Value(0)})
-	return api.Errorf(api.CodeRefused, "no vat takes this %s data: %s", class.Name, why)
+	return why
 }
 
 // RefuseStream records that a stream was not admitted.

@@ -42,6 +42,7 @@ var (
 	VatStalled      = Kind{"vat-stalled", slog.LevelError}
 	VatAvoided      = Kind{"vat-avoided", slog.LevelWarn}
 	NeedsConfirm    = Kind{"needs-confirm", slog.LevelWarn}
+	OpenFiles       = Kind{"open-files", slog.LevelWarn}
 	FilesSkipped    = Kind{"files-skipped", slog.LevelWarn}
 	HeldDataLost    = Kind{"held-data-lost", slog.LevelError}
 	Polling         = Kind{"polling", slog.LevelWarn}

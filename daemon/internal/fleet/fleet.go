@@ -99,6 +99,10 @@ func (f *Fleet) AddRoutes() {
 	Serve(f, route.Place, func(ctx context.Context, req api.PlaceRequest) (api.Placement, error) {
 		return f.place(ctx, reserveRequest{PlaceRequest: req})
 	})
+	Serve(f, route.Preview, func(ctx context.Context, req api.PreviewRequest) (api.Preview, error) {
+		return f.preview(ctx, previewRequest{PreviewRequest: req})
+	})
+	Serve(f, previewRoute, f.preview)
 	Serve(f, route.List, f.list)
 	Serve(f, route.Status, f.status)
 	Serve(f, route.Usage, f.usage)

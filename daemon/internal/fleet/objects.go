@@ -216,7 +216,7 @@ func (f *Fleet) claimName(ctx context.Context, req api.PutRequest, path string) 
 
 // putByPlan offers an object to one vat after another, for as long as its data can be sent again.
 func (f *Fleet) putByPlan(ctx context.Context, s *vats.Setup, class *config.Class, req api.PutRequest, data io.Reader) (api.Stored, error) {
-	w, err := f.Objects.NewWrite(s, class, req.Size, "")
+	w, err := f.Objects.NewWrite(ctx, objects.Write{Setup: s, Class: class, Bytes: req.Size}, class.Name+"/"+req.Name, "")
 	if err != nil {
 		return api.Stored{}, err
 	}

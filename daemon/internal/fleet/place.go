@@ -7,13 +7,11 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
-	"unicode/utf8"
 
 	"github.com/vatd-project/vatd/daemon/api"
 	"github.com/vatd-project/vatd/daemon/internal/objects"
 	"github.com/vatd-project/vatd/daemon/internal/route"
 	"github.com/vatd-project/vatd/daemon/internal/rules"
-	"github.com/vatd-project/vatd/daemon/internal/vats"
 	"github.com/vatd-project/vatd/vat"
 )
 
@@ -40,18 +38,9 @@ type reserveRequest struct {
 // place picks a vat on any node, and returns the directory to write in.
 func (f *Fleet) place(ctx context.Context, reserve reserveRequest) (at api.Placement, err error) {
 	s, req := f.Vats.Current(), reserve.PlaceRequest
-	class, err := s.ClassFor(ctx, req.Class)
+	class, dir, err := s.DirFor(ctx, req.Class, req.Subdir)
 	if err != nil {
 		return at, err
-	}
-	dir := class.Name
-	if req.Subdir != "" {
-		dir += "/" + req.Subdir
-		if !utf8.ValidString(dir) {
-			return at, api.Errorf(api.CodeBadRequest, "subdir is not UTF-8")
-		} else if err := vats.CheckPath(dir); err != nil {
-			return at, err
-		}
 	}
 	v, err := f.streamElsewhere(ctx, req.Stream, true)
 	switch {
@@ -62,7 +51,7 @@ func (f *Fleet) place(ctx context.Context, reserve reserveRequest) (at api.Place
 	case v != nil:
 		return f.placeRemotely(ctx, req, objects.ForcedVat{Vat: v.Name, Insist: true}, dir)
 	}
-	w, err := f.Objects.NewWrite(s, class, req.Size, req.Stream)
+	w, err := f.Objects.NewWrite(ctx, objects.Write{Setup: s, Class: class, Bytes: req.Size}, dir, req.Stream)
 	if err != nil {
 		return at, err
 	}

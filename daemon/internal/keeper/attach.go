@@ -8,6 +8,7 @@ import (
 	"github.com/vatd-project/vatd/daemon/config"
 	"github.com/vatd-project/vatd/daemon/internal/event"
 	"github.com/vatd-project/vatd/daemon/internal/keeper/gauge"
+	"github.com/vatd-project/vatd/daemon/internal/rules"
 	"github.com/vatd-project/vatd/store"
 	"github.com/vatd-project/vatd/vat"
 )
@@ -20,19 +21,22 @@ type persistedState struct {
 	Labels string `json:"labels"`
 	// Limits is the limitsDigest under which deleting was last allowed.
 	Limits string `json:"terms"`
+	// Curves is the curvesDigest of the same time; "" in a state from before there was one.
+	Curves string `json:"curves,omitempty"`
 	gauge.Latch
 	// Grain is the size of the largest file lately deleted for room, to a power
 	// of two. A vat with less room than that is still full.
 	Grain int64 `json:"grain,omitempty"`
 }
 
-// settings is the configuration in force, with digests of two parts of it.
+// settings is the configuration in force, with digests of parts of it.
 type settings struct {
 	*config.Config
 	vat *config.Vat
 	era int
-	// labelsDigest covers what decides a file's class and date; limitsDigest, how much is deleted.
-	labelsDigest, limitsDigest string
+	// labelsDigest covers what decides a file's class and date; limitsDigest, how much is deleted; curvesDigest, in which order.
+	labelsDigest, limitsDigest, curvesDigest string
+	limits                                   rules.Limits
 }
 
 func newSettings(cfg *config.Config, name string, era int) settings {
@@ -43,7 +47,10 @@ func newSettings(cfg *config.Config, name string, era int) settings {
 		fmt.Fprintf(labels, "%q%q%s", c.Name, c.Match, c.LabelTerms())
 		fmt.Fprintf(limits, "%q%q %d %d%s", c.Name, c.Match, c.MinAge, c.MaxAge, c.LimitTerms())
 	}
-	return settings{cfg, conf, era, fmt.Sprintf("%.12x", labels.Sum(nil)), fmt.Sprintf("%.12x", limits.Sum(nil))}
+	s := settings{Config: cfg, vat: conf, era: era, limits: rules.LimitsOf(cfg)}
+	s.labelsDigest, s.limitsDigest = fmt.Sprintf("%.12x", labels.Sum(nil)), fmt.Sprintf("%.12x", limits.Sum(nil))
+	s.curvesDigest = fmt.Sprintf("%.12x", sha256.Sum256(fmt.Append(nil, s.limits)))
+	return s
 }
 
 // attachment tells one mounting of a disk from the next. It is zero while detached.
@@ -116,6 +123,7 @@ func (l *loop) openIndex() error {
 		return err
 	} else if found { // if it was lost with a damaged store, what is still known stays
 		l.stored = stored
+		l.accepted, _, _ = l.acceptedTable().Get(l.name) // without it, only max_age is weighed by class
 	}
 	l.indexer.Use(ix)
 	// The state may have been written again after the index was lost.
@@ -152,11 +160,14 @@ func (l *loop) identify(v *vat.Vat) error {
 	if confirm {
 		l.gauge.Forgive()
 		event.Confirmed.Log(l.env.Log, "vat "+l.name+": an admin has confirmed that it may go on", event.Vat(l.name))
+		if err := l.accept(); err != nil {
+			return err
+		}
 	}
 	return l.persist(func(s *persistedState) {
 		s.Marker = v.ID()
 		if confirm {
-			s.Limits, s.Latch = l.settings.limitsDigest, gauge.Latch{}
+			s.Latch = gauge.Latch{}
 		}
 	})
 }
@@ -171,7 +182,7 @@ func (l *loop) begin(v *vat.Vat) error {
 	}
 	if err == nil && l.stored.Labels != l.settings.labelsDigest {
 		// Labels of two kinds are about to mix, and going back to the old settings must not trust them.
-		err = l.persist(forgetLabels)
+		err = errors.Join(l.noteBytesBefore(), l.persist(forgetLabels))
 	}
 	if err == nil && !l.env.previewOnly {
 		_ = v.Sweep() // on a read-only disk the leftovers wait for the next time
@@ -179,13 +190,14 @@ func (l *loop) begin(v *vat.Vat) error {
 	}
 	if err == nil {
 		l.indexer.Attach(space, l.stored.Labels != "", !l.env.previewOnly)
-		l.attached = attachmentOf(v)
+		l.attached, l.fileSystem, l.firstScan = attachmentOf(v), v.FileSystem(), l.indexer.LastScan()
 	}
 	return err
 }
 
 func (l *loop) detach() {
 	l.indexer.Detach()
+	l.env.FileSystems.Leave(l.ledger)
 	l.attached = attachment{}
 	for _, r := range l.requests {
 		r.lastScan = 0

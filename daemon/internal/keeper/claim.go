@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"sync"
 	"time"
 
 	"github.com/vatd-project/vatd/daemon/api"
@@ -39,11 +40,10 @@ func (c *Claim) Release() { c.k.ledger.Release(c.Claim) }
 
 func (c *Claim) refuse(why error) error { return api.Errorf(api.CodeRefused, "%s %v", c.k.name, why) }
 
-// try takes the room if the ledger shows that this is right, and otherwise
-// refuses or returns rules.ErrLookCloser with what would have to be freed.
-func (c *Claim) try(bytes int64) (rules.Shortage, error) {
-	need, err := c.k.ledger.Try(c.Claim, bytes)
-	if err == nil && need.Any() && bytes > 0 {
+// try is ledger.Try, with its refusal as the writer is to get it.
+func (c *Claim) try(bytes, keep int64) (rules.Shortage, error) {
+	need, err := c.k.ledger.Try(c.Claim, bytes, keep)
+	if err == nil && need.Any() && keep > 0 {
 		c.k.inbox.changed.Send()
 	} else if err != nil && !errors.Is(err, rules.ErrLookCloser) {
 		err = c.refuse(err)
@@ -51,39 +51,42 @@ func (c *Claim) try(bytes int64) (rules.Shortage, error) {
 	return need, err
 }
 
+// Announce refuses data of that length if room could not be made for it. It makes
+// none: Cover does that as the data arrives.
+func (c *Claim) Announce(ctx context.Context, bytes int64) error { return c.grow(ctx, bytes, 0) }
+
 // freeRounds is how many waits for deleted files' space a writer sits through.
 const freeRounds = 4
 
-// Grow adds bytes to the claim, and returns once they can be written. It
-// answers from memory unless files have to go first.
-func (c *Claim) Grow(ctx context.Context, bytes int64) error {
-	if _, err := c.try(bytes); !errors.Is(err, rules.ErrLookCloser) {
+// grow checks that the claim may have bytes more, and returns once keep of them can
+// be written. It answers from memory unless files have to be looked at, or to go first.
+func (c *Claim) grow(ctx context.Context, bytes, keep int64) error {
+	if _, err := c.try(bytes, keep); !errors.Is(err, rules.ErrLookCloser) {
 		return err
 	}
 	var deadline time.Time
-	l, patience, taken := c.k.ledger, freeRounds*c.k.env.Patience.Free, int64(0)
+	l, patience, granted := c.k.ledger, freeRounds*c.k.env.Patience.Free, int64(0)
 	return c.k.await(ctx, request{needs: caughtUp, giveUp: c.moveOn, run: func(v *vat.Vat, p parts) (bool, error) {
 		if deadline.IsZero() {
-			need, err := c.try(bytes)
+			need, err := c.try(bytes, keep)
 			if !errors.Is(err, rules.ErrLookCloser) {
 				return true, err
-			} else if err := c.afford(v, p.reclaimer, need); err != nil {
+			} else if err := c.afford(v, p.reclaimer, need, affordProbes, func(store.Decision) {}); err != nil {
 				return true, err
 			}
-			taken, deadline = l.Balance().Blocks(bytes), time.Now().Add(patience)
-			l.Grant(c.Claim, taken)
+			granted, deadline = l.Grant(c.Claim, bytes, keep), time.Now().Add(patience)
 		}
 		more, err := p.reclaimer.DeleteBatch(v, 0)
 		if more {
 			deadline = time.Now().Add(patience)
 			c.k.inbox.urgent.Send()
 		}
-		if b := l.Balance(); err == nil && b.Reserved <= b.Free() {
+		if err == nil && l.Fits(c.Claim) {
 			return true, nil
-		} else if err == nil && b.MayDelete && time.Now().Before(deadline) {
+		} else if err == nil && l.Last().State.MayDelete && time.Now().Before(deadline) {
 			return false, nil
 		}
-		l.Grant(c.Claim, -taken)
+		l.Revoke(c.Claim, granted)
 		deadline = time.Time{}
 		return true, cmp.Or(err, c.refuse(fmt.Errorf("could not free %s in time", rules.Size(bytes))))
 	}})
@@ -93,17 +96,36 @@ func (c *Claim) Grow(ctx context.Context, bytes int64) error {
 const affordProbes = 4096
 
 // afford checks, file by file, that a shortage can be met with data worth no more than the claim's.
-func (c *Claim) afford(v *vat.Vat, r *reclaimer.Reclaimer, need rules.Shortage) (refusal error) {
-	left, err := r.Plan(v, need, affordProbes, func(d store.Decision, left rules.Shortage) bool {
+func (c *Claim) afford(v *vat.Vat, r *reclaimer.Reclaimer, need rules.Shortage, probes int, visit func(store.Decision)) (refusal error) {
+	left, err := r.Plan(v, rules.Exactly(need), probes, func(d store.Decision, left rules.Shortage) bool {
 		if d.Action == string(api.ActionDeleted) && d.Value > c.Value {
 			refusal = c.refuse(rules.TooCheap(c.Write, d.Value))
 		}
+		visit(d)
 		return refusal == nil && left.Any()
 	})
 	if refusal == nil && left.Any() {
-		refusal = c.refuse(fmt.Errorf("is %s short: the rest is held, younger than min_age, open for writing or of no class", rules.Size(max(left.Bytes(), c.k.ledger.Balance().Block))))
+		refusal = c.refuse(fmt.Errorf("is %s short: the rest is held, younger than min_age, open for writing or of no class", rules.Size(max(left.Bytes(), c.k.ledger.Last().Room.Block))))
 	}
 	return cmp.Or(err, refusal)
+}
+
+// Preview returns the refusal that a write of that length would get, or else the
+// files that would go for it. It deletes nothing, and keeps no room. check can refuse it first.
+func (c *Claim) Preview(ctx context.Context, bytes int64, check func(*vat.Vat) error) (api.Reclaimed, error) {
+	return once(ctx, c.k.await, caughtUp, func(v *vat.Vat, p parts) (out api.Reclaimed, _ error) {
+		defer c.Release()
+		out.Deleted = []api.Decision{}
+		if err := check(v); err != nil {
+			return out, err
+		}
+		need, err := c.try(bytes, 0)
+		if !need.Any() || err != nil && !errors.Is(err, rules.ErrLookCloser) {
+			return out, err
+		}
+		err = c.afford(v, p.reclaimer, need, reclaimer.AllProbes, func(d store.Decision) { list(&out, d, c.k.path) })
+		return out, err
+	})
 }
 
 // Cover makes sure that the claim has room for n more bytes, and counts them as
@@ -111,10 +133,12 @@ func (c *Claim) afford(v *vat.Vat, r *reclaimer.Reclaimer, need rules.Shortage) 
 func (c *Claim) Cover(ctx context.Context, n int64) error {
 	for lack, stride := c.k.ledger.Spend(c.Claim, n); lack > 0; lack, stride = c.k.ledger.Spend(c.Claim, n) {
 		// A longer stride saves asking, but must not be why the write is refused.
-		if _, err := c.try(stride); err != nil {
-			if err := c.Grow(ctx, lack); err != nil {
-				return err
-			}
+		err := c.grow(ctx, stride, stride)
+		if err != nil && stride > lack && ctx.Err() == nil {
+			err = c.grow(ctx, lack, lack)
+		}
+		if err != nil {
+			return err
 		}
 	}
 	return nil
@@ -132,9 +156,43 @@ func (c *Claim) Land(draft *vat.Draft, path string, name func() error) error {
 	return c.k.ledger.Land(c.Claim, info.Inode, path, name)
 }
 
-// Publish lands a draft under its one name, durably.
-func (c *Claim) Publish(draft *vat.Draft, path string, replace bool, owner *vat.Owner) error {
-	return c.Land(draft, path, func() error { return draft.Publish(path, replace, owner) })
+// BeginReplace keeps the file at path until end is called, so that an overwrite that fails leaves it.
+func (k *Keeper) BeginReplace(path string) (end func()) { return k.ledger.BeginReplace(path) }
+
+// Replace runs rename, which puts a new file in the place of the one at path, unless that
+// must stay. It does so on the loop's goroutine, where no hold or unlink can come in between.
+func (c *Claim) Replace(ctx context.Context, path string, rename func() error) error {
+	var mu sync.Mutex
+	abandoned := false
+	defer func() { // rename must not run once the caller has gone on
+		mu.Lock()
+		defer mu.Unlock()
+		abandoned = true
+	}()
+	return c.k.await(ctx, request{needs: caughtUp, run: func(v *vat.Vat, p parts) (bool, error) {
+		mu.Lock()
+		defer mu.Unlock()
+		info, err := v.Stat(path)
+		if err != nil || abandoned {
+			return true, err
+		}
+		f, err := p.indexer.Describe(v, path, info)
+		if err != nil {
+			return true, err
+		} else if err := MayOverwrite(p.settings.Config, f, c.k.env.Clock.Now()); err != nil {
+			return true, err
+		}
+		return true, rename()
+	}})
+}
+
+// MayOverwrite asks rules.WhyKeep, and words its answer for a writer.
+func MayOverwrite(cfg *config.Config, f store.File, now time.Time) error {
+	known := rules.FileOf(cfg, f.Label, f.Written, now)
+	if why := rules.WhyKeep(rules.Overwrite, known); why != 0 {
+		return api.Errorf(api.CodeRefused, "%q cannot be overwritten: %s; release it first", f.Path, why.Sentences(known)[0])
+	}
+	return nil
 }
 
 // moveOn returns an error if the vat is slow and the claim's writer has another to go to.
@@ -199,14 +257,18 @@ func (k *Keeper) Promise(ctx context.Context, class *config.Class, bytes int64, 
 	c, ttl := k.Claim(class), k.config.Load().Node.ReservationTTL
 	c.ReservationOnly, c.Elsewhere = true, elsewhere
 	defer c.Release()
-	if err := c.Grow(ctx, bytes); err != nil {
-		return err
-	}
+	// The directory first: nothing is deleted for a caller that may not have it.
 	err := k.dirs.Hand(dir, class, ttl, func() error {
+		if err := c.Announce(ctx, bytes); err != nil {
+			return err
+		}
 		return k.await(ctx, request{aside: true, giveUp: c.moveOn, run: func(v *vat.Vat, _ parts) (bool, error) { return true, makeDir(v) }})
 	})
 	if err == nil {
-		k.ledger.Promise(c.Claim, ttl)
+		err = c.grow(ctx, bytes, bytes)
 	}
-	return err
+	if err != nil {
+		return err
+	}
+	return k.ledger.Promise(c.Claim, ttl)
 }

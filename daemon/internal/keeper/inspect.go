@@ -38,11 +38,12 @@ func (k *Keeper) Inspect(ctx context.Context, path string) (Inspection, error) {
 		if err != nil {
 			return Inspection{}, err
 		}
-		in := Inspection{File: f, Deleting: k.ledger.Balance().MayDelete}
+		in := Inspection{File: f, Deleting: k.ledger.Last().State.MayDelete}
 		if indexed, found := k.indexed(path); found && indexed.Modified == in.Modified {
 			in.Written = indexed.Written
 		}
 		known, _ := p.reclaimer.Examine(v, in.File)
+		in.Deleting = in.Deleting || k.ledger.Last().State.MayExpire && known.Class != nil && known.Class.Expired(known.Age)
 		in.Hold, _ = p.pins.Covering(path)
 		if in.Held {
 			known.HoldText = pins.DescribeHold(in.Hold, path)
@@ -171,7 +172,10 @@ func (k *Keeper) Find(path string) (f store.File, found bool) {
 		}
 	case <-time.After(patienceToFind):
 		k.finding.Add(1) // no more goroutines go after the one that is stuck
-		go func() { <-answer; k.finding.Add(-1) }()
+		go func() {
+			defer k.finding.Add(-1)
+			_ = <-answer // nobody waits for it any more
+		}()
 	}
 	return f, found
 }

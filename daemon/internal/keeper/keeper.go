@@ -26,11 +26,12 @@ import (
 
 // Env is what a node's keepers share.
 type Env struct {
-	Store  *store.Store
-	Clock  *clock.Clock
-	Log    *slog.Logger
-	Alerts *event.Alerts
-	Meter  *readload.Meter
+	Store       *store.Store
+	Clock       *clock.Clock
+	Log         *slog.Logger
+	Alerts      *event.Alerts
+	Meter       *readload.Meter
+	FileSystems *ledger.FileSystems
 	// StateChanged is called when a vat's state or its shared holds have changed, and Arrived with the
 	// bytes that writers have added to a class. Neither may block.
 	StateChanged func(vat string)
@@ -127,6 +128,17 @@ func (k *Keeper) Avoid(cause string) {
 func (k *Keeper) SetDraining(draining bool) {
 	k.ledger.SetDraining(draining)
 	k.env.StateChanged(k.name)
+}
+
+// Incoming says what can still land on a vat that is draining; "" if nothing can.
+func (k *Keeper) Incoming() string { return k.ledger.Incoming() }
+
+// ReclassedAs returns the class that an admin has given to path or to a directory above it, or "".
+func (k *Keeper) ReclassedAs(path string) (class string) {
+	for reclassed := k.ledger.Last().Reclassed; len(reclassed) > 0 && class == "" && path != ""; path, _ = vat.Split(path) {
+		class = reclassed[path]
+	}
+	return class
 }
 
 func unavailable(s Status) error {

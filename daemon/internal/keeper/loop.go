@@ -50,7 +50,10 @@ type loop struct {
 	parts
 	gauge       *gauge.Gauge
 	stored      persistedState
+	accepted    accepted
 	attached    attachment
+	fileSystem  string
+	firstScan   int // the number of the scan that began when it was attached
 	requests    []*request
 	largestGone int64 // the largest file deleted for room since the last measure
 }
@@ -80,7 +83,7 @@ func (l *loop) run(ctx context.Context) {
 
 func (l *loop) rest(ctx context.Context) {
 	wait := tick
-	if len(l.requests) > 0 || l.gauge.Pending() > 0 {
+	if len(l.requests) > 0 || l.gauge.Pending() > 0 || l.reclaimer.Waiting() {
 		wait = gather
 	}
 	timer, changed := time.NewTimer(wait), l.inbox.changed

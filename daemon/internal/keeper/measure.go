@@ -5,14 +5,17 @@ import (
 	"log/slog"
 	"math"
 	"math/bits"
+	"slices"
 	"time"
 
 	"github.com/vatd-project/vatd/daemon/api"
 	"github.com/vatd-project/vatd/daemon/internal/event"
 	"github.com/vatd-project/vatd/daemon/internal/keeper/indexer"
 	"github.com/vatd-project/vatd/daemon/internal/keeper/ledger"
+	"github.com/vatd-project/vatd/daemon/internal/keeper/reclaimer"
 	"github.com/vatd-project/vatd/daemon/internal/mounts"
 	"github.com/vatd-project/vatd/daemon/internal/rules"
+	"github.com/vatd-project/vatd/store"
 	"github.com/vatd-project/vatd/vat"
 )
 
@@ -20,17 +23,70 @@ import (
 const fullShare = 100
 
 // measure works out the vat's room and state, and puts them in the ledger.
-func (l *loop) measure(v *vat.Vat) (err error) {
-	totals, now, conf := l.indexer.Index().Totals(), l.env.Clock.Now(), l.settings.vat
-	m := ledger.Measure{Stock: rules.TakeStock(l.settings.Config, totals, now)}
-	m.Room, err = l.gauge.Measure(v, conf, totals)
+func (l *loop) measure(v *vat.Vat) error {
+	totals, now := l.indexer.Index().Totals(), l.env.Clock.Now()
+	m, err := l.measureRoom(v, totals)
+	if err == nil {
+		m.Oldest, err = l.reclaimer.ReadHeads(totals)
+	}
 	if err != nil {
 		return err
 	}
-	s, space := &m.Status, l.gauge.Space()
-	*s = Status{ID: v.ID(), Device: v.Device(), Totals: totals, Scanning: l.indexer.Scanning(math.MaxInt, true), VatStatus: api.VatStatus{Name: l.name, Path: l.path,
-		CapacityBytes: m.Room.Capacity, HeadroomBytes: m.Room.Headroom, PendingBytes: m.Room.Pending, UsedBytes: space.Used, Files: totals.Files(), Polled: l.indexer.Polled()}}
-	if conf.Capacity > 0 {
+	s, space, conf := &m.Status, l.gauge.Space(), l.settings.vat
+	for _, f := range m.Oldest {
+		if arrived, some := s.Oldest[f.Class]; !some || f.Written < arrived.UnixNano() {
+			s.Oldest[f.Class] = time.Unix(0, f.Written)
+		}
+	}
+	m.Stock, m.Reclassed = rules.TakeStock(l.settings.Config, totals, now), l.pins.Classes()
+	l.reclaimer.NoteExpired(m.Stock.ExpiredFiles, s.Files)
+	facts := rules.Vat{Name: l.name, Room: m.Room, Usable: m.Usable, ManagedBytes: totals.Bytes() - s.UnmanagedBytes, ManagedFiles: s.Files - s.UnmanagedFiles,
+		HeldBytes: s.HeldBytes, ExpiredBytes: m.Stock.ExpiredBytes, Inodes: space.Inodes, Exhausted: l.reclaimer.Exhausted(),
+		// An index that may be behind would make a change look harmless.
+		Known: l.indexer.Known() && !(m.QuotaUnverified && l.limitsChanged()),
+		// Under a quota, not even the room is known before the first scan.
+		RoomKnown:     conf.Capacity == 0 || l.stored.Limits != "" && s.Files > indexer.SmallVat && l.indexer.Doubtful() == 0,
+		LimitsChanged: l.limitsChanged(), ConfirmAbove: l.settings.Node.ConfirmAbove, Harm: l.harm(totals, now)}
+	if space.ReadOnly {
+		facts.WhyReadOnly = mounts.Read().Of(mounts.Resolve(conf.Path)).WhyReadOnly()
+	}
+	m.Stuck, facts.Open = l.reclaimer.DiscountOpen(&m.Stock, m.Room, now)
+	l.env.Alerts.Set(event.OpenFiles, l.name, facts.Open.String())
+	rivals := slices.Clip(m.Oldest)
+	for _, n := range m.Neighbours {
+		facts.ManagedFiles += n.Status.Files - n.Status.UnmanagedFiles
+		if need := m.Room.Shortage(); n.State.MayDelete && need.Disk > need.Quota {
+			rivals = append(rivals, n.Oldest...)
+		}
+	}
+	if err := l.remember(&facts, facts.Known && !s.Scanning); err != nil {
+		return err
+	}
+	m.State = rules.NextState(&facts)
+	if l.env.previewOnly {
+		m.State.MayDelete, m.State.MayExpire = false, false
+	}
+	if next := reclaimer.First(l.settings.Config, rivals, now); facts.Known {
+		m.NextValue, m.FullBelow = next.Value, max(l.stored.Grain, next.File.Bytes, s.Usable/fullShare)
+	}
+	if m.Room.SpareInodes <= 0 {
+		m.FullBelow = rules.Unbounded
+	}
+	l.publish(m)
+	return nil
+}
+
+// measureRoom fills in the part of a measure that is about bytes.
+func (l *loop) measureRoom(v *vat.Vat, totals *store.Totals) (m ledger.Measure, err error) {
+	m = ledger.Measure{Index: l.indexer.Index(), Wake: l.inbox.changed.Send, QuotaUnverified: l.indexer.Scanning(l.firstScan, true)}
+	// The neighbours before the disk: what they free in between is then counted twice, rather than freed twice.
+	m.Turns, m.TurnsTaken, m.Neighbours = l.env.FileSystems.Join(l.ledger, l.fileSystem)
+	m.Room, err = l.gauge.Measure(v, l.settings.vat, totals, m.Neighbours)
+	m.Pending = l.gauge.Pending()
+	s := Status{ID: v.ID(), Totals: totals, Scanning: l.indexer.Scanning(math.MaxInt, true), Oldest: map[string]time.Time{},
+		VatStatus: api.VatStatus{Name: l.name, Path: l.path, CapacityBytes: m.Room.Capacity, HeadroomBytes: m.Room.Headroom, PendingBytes: m.Pending,
+			UsedBytes: l.gauge.Space().Used, Files: totals.Files(), Polled: l.indexer.Polled()}}
+	if l.settings.vat.Capacity > 0 {
 		s.UsedBytes, m.Room.Doubtful = totals.Bytes(), l.indexer.Doubtful()
 	}
 	s.DeletedFiles, s.DeletedBytes = l.reclaimer.Total()
@@ -39,48 +95,33 @@ func (l *loop) measure(v *vat.Vat) (err error) {
 			s.UnmanagedFiles, s.UnmanagedBytes = s.UnmanagedFiles+g.Files, s.UnmanagedBytes+g.Bytes
 		} else if g.Held {
 			s.HeldBytes += g.Bytes
+		} else if g.JustArrived && g.Files > 0 {
+			s.Oldest[g.Class] = time.Unix(0, g.Spans[0].Oldest)
 		}
 	}
-	managed, need := totals.Bytes()-s.UnmanagedBytes, m.Room.Shortage(0)
-	s.Room = -need.Bytes()
-	s.Usable = max(min(s.Room, -need.Disk-l.gauge.Overdraft())+managed, 0)
-	l.reclaimer.NoteExpired(m.Stock.ExpiredFiles, s.Files)
-	oldest, next, err := l.reclaimer.ReadHeads(totals, now)
-	if err != nil {
-		return err
+	managed, need, theirs := totals.Bytes()-s.UnmanagedBytes, m.Room.Shortage(), int64(0)
+	for _, n := range m.Neighbours {
+		theirs += n.Status.Totals.Bytes() - n.Status.UnmanagedBytes
 	}
-	facts := rules.Vat{Name: l.name, Room: m.Room, Usable: s.Usable, ManagedBytes: managed, ManagedFiles: s.Files - s.UnmanagedFiles, HeldBytes: s.HeldBytes,
-		ExpiredBytes: m.Stock.ExpiredBytes, Inodes: space.Inodes, Known: l.indexer.Known(), Exhausted: l.reclaimer.Exhausted(),
-		// Under a quota, not even the room is known before the first scan.
-		RoomKnown:     conf.Capacity == 0 || l.stored.Limits != "" && s.Files > indexer.SmallVat && l.indexer.Doubtful() == 0,
-		LimitsChanged: l.stored.Limits != "" && l.stored.Limits != l.settings.limitsDigest, ConfirmAbove: l.settings.Node.ConfirmAbove}
-	if space.ReadOnly {
-		facts.WhyReadOnly = mounts.Read().Of(mounts.Resolve(conf.Path)).WhyReadOnly()
-	}
-	err = l.persist(func(p *persistedState) {
-		p.Latch, p.Grain, l.largestGone = l.gauge.NextLatch(p.Latch, m.Room), nextGrain(p.Grain, l.largestGone), 0
+	disk := -need.Disk - l.gauge.Overdraft()
+	s.Room, s.Usable = -need.Bytes(), max(min(-need.Quota, disk)+managed, 0)
+	m.Status, m.Usable = s, max(min(-need.Quota, disk+theirs)+managed, 0)
+	return m, err
+}
+
+// remember stores what a restart must not forget. indexed says that the index is as the disk is.
+func (l *loop) remember(facts *rules.Vat, indexed bool) error {
+	err := l.persist(func(p *persistedState) {
+		p.Latch, p.Grain, l.largestGone = l.gauge.NextLatch(p.Latch, facts.Room, indexed), nextGrain(p.Grain, l.largestGone), 0
 		if l.indexer.Complete() {
 			p.Labels = l.settings.labelsDigest
 		}
-		// After a restart the index may be behind, and would make a change look harmless.
-		if facts.Known && !s.Scanning && !facts.NeedsConfirm() {
-			p.Limits = l.settings.limitsDigest
-		}
 	})
-	if err != nil {
-		return err
-	}
 	facts.NotFreeing = l.stored.NotFreeing
-	s.Oldest, m.State = oldest, rules.NextState(&facts)
-	m.State.MayDelete = m.State.MayDelete && !l.env.previewOnly
-	if facts.Known {
-		m.NextValue, m.FullBelow = next.Value, max(l.stored.Grain, next.File.Bytes, s.Usable/fullShare)
+	if err == nil && indexed && facts.NeedsConfirm() == "" {
+		err = l.accept()
 	}
-	if m.Room.SpareInodes <= 0 {
-		m.FullBelow = rules.Unbounded
-	}
-	l.publish(m)
-	return nil
+	return err
 }
 
 // grainFall is how many times smaller the files must have become for the grain to follow.
@@ -97,7 +138,7 @@ func nextGrain(grain, largestGone int64) int64 {
 // publishFault closes a vat that cannot be worked on. Its last figures stay:
 // an error does not make it empty.
 func (l *loop) publishFault(err error) {
-	m := l.ledger.Last()
+	m := *l.ledger.Last()
 	m.State = rules.State{Name: api.StateFailed, Detail: err.Error()}
 	if errors.Is(err, vat.ErrUnmarked) {
 		m.State.Name = api.StateMissing

@@ -153,7 +153,7 @@ func (p parts) unchanged(v *vat.Vat, f MoveFile) error {
 // Evict deletes files that a drain has no room for, unless something protects them.
 func (m MoveEnd) Evict(ctx context.Context, files []store.File) ([]store.Decision, error) {
 	return once(ctx, m.await, caughtUp, func(v *vat.Vat, p parts) ([]store.Decision, error) {
-		if !m.ledger.Balance().MayDelete {
+		if !m.ledger.Last().State.MayDelete {
 			return nil, fmt.Errorf("nothing may be deleted now: %w", unavailable(m.ledger.Status()))
 		}
 		return p.reclaimer.Evict(v, files, "its vat was drained with --delete, and no other had room for data of its value")

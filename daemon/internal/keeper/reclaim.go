@@ -12,9 +12,11 @@ import (
 	"github.com/vatd-project/vatd/daemon/config"
 	"github.com/vatd-project/vatd/daemon/internal/clock"
 	"github.com/vatd-project/vatd/daemon/internal/event"
+	"github.com/vatd-project/vatd/daemon/internal/keeper/ledger"
 	"github.com/vatd-project/vatd/daemon/internal/keeper/reclaimer"
 	"github.com/vatd-project/vatd/daemon/internal/readload"
 	"github.com/vatd-project/vatd/daemon/internal/rules"
+	"github.com/vatd-project/vatd/policy/retention"
 	"github.com/vatd-project/vatd/store"
 	"github.com/vatd-project/vatd/vat"
 )
@@ -35,10 +37,7 @@ func (k *Keeper) Reclaim(ctx context.Context, extra int64, dryRun bool) (api.Rec
 	}
 	collect := func(decisions []store.Decision) {
 		for _, d := range decisions {
-			out.Files, out.Bytes = out.Files+1, out.Bytes+d.Bytes
-			if len(out.Deleted) < maxListed {
-				out.Deleted = append(out.Deleted, Explain(d, k.path))
-			}
+			list(&out, d, k.path)
 		}
 	}
 	problem := func(s Status) {
@@ -55,26 +54,30 @@ func (k *Keeper) Reclaim(ctx context.Context, extra int64, dryRun bool) (api.Rec
 		}
 	}
 	r := request{needs: scanned, collect: collect, run: func(v *vat.Vat, p parts) (bool, error) {
-		if !k.ledger.Balance().MayDelete {
-			problem(k.Status())
-			return true, nil
-		}
 		more, err := p.reclaimer.DeleteBatch(v, extra)
-		need := k.ledger.Balance().Need(extra)
-		if err != nil || more || p.reclaimer.Waiting() && need.Any() {
+		need, s := k.ledger.Balance().Need.Plus(extra), k.Status()
+		if err != nil || more {
 			return false, err
+		} else if !k.ledger.Last().State.MayDelete || s.State == api.StateCrowded {
+			problem(s)
+		} else if p.reclaimer.Waiting() && need.At(0).Any() {
+			return false, nil
 		} else if p.reclaimer.Exhausted() {
-			short(need)
+			short(need.At(retention.MaxValue))
 		}
 		return true, nil
 	}}
 	if dryRun {
 		r.collect, r.run = nil, func(v *vat.Vat, p parts) (bool, error) {
-			if s := k.Status(); s.State == api.StateCrowded || s.State == api.StateReadOnly {
+			need, s := k.ledger.Balance().Need.Plus(extra), k.Status()
+			if s.State == api.StateReadOnly {
 				problem(s)
 				return true, nil
+			} else if s.State == api.StateCrowded {
+				problem(s)
+				need = rules.Need{} // only what has expired goes
 			}
-			left, err := p.reclaimer.Plan(v, k.ledger.Balance().Need(extra), reclaimer.AllProbes, func(d store.Decision, _ rules.Shortage) bool {
+			left, err := p.reclaimer.Plan(v, need, reclaimer.AllProbes, func(d store.Decision, _ rules.Shortage) bool {
 				collect([]store.Decision{d})
 				return ctx.Err() == nil
 			})
@@ -86,6 +89,13 @@ func (k *Keeper) Reclaim(ctx context.Context, extra int64, dryRun bool) (api.Rec
 		return api.Reclaimed{}, err
 	}
 	return out, nil
+}
+
+func list(out *api.Reclaimed, d store.Decision, root string) {
+	out.Files, out.Bytes = out.Files+1, out.Bytes+d.Bytes
+	if len(out.Deleted) < maxListed {
+		out.Deleted = append(out.Deleted, Explain(d, root))
+	}
 }
 
 // Explain puts a logged decision about the vat at root into the API's terms.
@@ -114,7 +124,7 @@ func Preview(ctx context.Context, cfg *config.Config, name string) (_ Status, _ 
 	quiet := slog.New(slog.DiscardHandler)
 	k := New(name, cfg, Env{Store: s, Clock: clock.New(time.Now, clock.Saved{}), Log: quiet, Alerts: event.NewAlerts(quiet, ""),
 		StateChanged: func(string) {}, Arrived: func(string, int64) {}, Calls: func() int64 { return 0 },
-		Meter: readload.New(func(string, float64) {}), Patience: DefaultPatience, previewOnly: true})
+		FileSystems: &ledger.FileSystems{}, Meter: readload.New(func(string, float64) {}), Patience: DefaultPatience, previewOnly: true})
 	ctx, stop := context.WithCancel(ctx)
 	go k.Run(ctx)
 	doomed, err := k.Reclaim(ctx, 0, true)

@@ -27,6 +27,8 @@ const (
 	noRoom       = "no other vat has room for it"
 )
 
+var errIncoming = errors.New("more can still land on the vat")
+
 // A pass goes once through the files of a job.
 type pass struct {
 	*Mover
@@ -50,7 +52,9 @@ func (p *pass) run(ctx context.Context, gate transfer.Gate) (err error) {
 	var found bool
 	if p.source, found = p.host.Keeper(p.order.From); !found {
 		return errNoVat
-	} else if err := p.source.AwaitScans(ctx); err != nil {
+	}
+	incoming := p.source.Incoming() // before the index is read, which then has all that has landed
+	if err := p.source.AwaitScans(ctx); err != nil {
 		return err
 	}
 	p.set(p.job, func(move *api.Move) { move.State, move.Detail = api.MoveRunning, "" })
@@ -68,7 +72,9 @@ func (p *pass) run(ctx context.Context, gate transfer.Gate) (err error) {
 			err = cmp.Or(err, fmt.Errorf("vat %s: %w", vat, failure))
 		}
 	}
-	if err == nil && len(p.unsettled) > 0 {
+	if err == nil && incoming != "" && p.order.Kind == api.MoveDrain && !p.progress {
+		err = fmt.Errorf("%w: %s", errIncoming, incoming)
+	} else if err == nil && len(p.unsettled) > 0 {
 		err = errors.New("an interrupted batch waits for its target to answer")
 	}
 	return err

@@ -23,7 +23,7 @@ const (
 	// A job that meets only errors gives up after so many tries, each after twice the pause: about two minutes.
 	maxTries   = 9
 	firstPause = 250 * time.Millisecond
-	// One that waits to be admitted never gives up, and pauses as after so many.
+	// One that waits to be admitted, or for writers, never gives up, and pauses as after so many.
 	patientTries = 4
 	maxStays     = 16 // reasons that a job lists
 )
@@ -65,7 +65,7 @@ func (m *Mover) run(ctx context.Context, j *job) {
 		if err == nil || tries > maxTries || errors.Is(err, errNoVat) {
 			break
 		}
-		if errors.Is(err, transfer.ErrNotAdmitted) {
+		if errors.Is(err, transfer.ErrNotAdmitted) || errors.Is(err, errIncoming) {
 			tries = min(tries, patientTries) // that can take any time
 		}
 		m.set(j, func(move *api.Move) { move.State, move.Detail, move.Rate = api.MoveWaiting, err.Error(), 0 })

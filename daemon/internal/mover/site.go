@@ -33,7 +33,7 @@ type Site struct {
 
 // Describe makes a Site of one of this node's vats, from memory.
 func Describe(cfg *config.Config, st keeper.Status, now time.Time) Site {
-	site := Site{Name: st.Name, Node: cfg.Node.Name, State: st.State, Open: st.Open, Room: max(st.Room-st.ReservedBytes, 0),
+	site := Site{Name: st.Name, Node: cfg.Node.Name, State: st.State, Open: st.Open, Room: max(st.Room, 0),
 		Deletable: make([]int64, retention.MaxValue+1)}
 	for i := range cfg.Classes {
 		if c, conf := &cfg.Classes[i], cfg.Vat(st.Name); conf != nil && c.Accepts(st.Name, conf.Labels) {

@@ -6,6 +6,7 @@ package objects
 import (
 	"cmp"
 	"context"
+	"fmt"
 	"slices"
 	"sync"
 	"time"
@@ -54,6 +55,8 @@ type Write struct {
 	Bytes  int64          // 0 if unknown
 	Stream *streams.Entry // nil if it is undeclared
 	Forced ForcedVat
+	// DryRun says that it is only being previewed, so that a refusal is not logged.
+	DryRun bool
 	// Remote, if set, lists the other nodes' vats that it may go to.
 	Remote func() []rules.TargetFacts
 }
@@ -68,15 +71,32 @@ type ForcedVat struct {
 // CodeBusy is an owner's answer for a vat that it would use only as a last resort.
 const CodeBusy api.Code = "reluctant"
 
-// NewWrite refuses a write whose stream is not admitted, or that needs one and has none.
-func (o *Local) NewWrite(s *vats.Setup, class *config.Class, bytes int64, streamName string) (Write, error) {
-	stream, err := o.Streams.Use(streamName, class)
+// NewWrite completes a write at or below path. It gets the class that its files will
+// really have, which the caller must be allowed too. It is refused if its stream is
+// not admitted, or if it needs one and has none.
+func (o *Local) NewWrite(ctx context.Context, w Write, path, streamName string) (_ Write, err error) {
+	w.Stream, err = o.Streams.Use(streamName, w.Class)
 	if err != nil {
-		return Write{}, o.Decisions.Refuse(class, bytes, err.Error())
-	} else if stream == nil && class.RequireAdmission {
-		return Write{}, o.Decisions.Refuse(class, bytes, "the class requires admission; declare a stream with 'vatctl admit', and name it with --stream")
+		return w, o.refuse(w, err.Error())
 	}
-	return Write{Setup: s, Class: class, Bytes: bytes, Stream: stream}, nil
+	for _, k := range w.Setup.Keepers {
+		if name := k.ReclassedAs(path); w.Setup.Class(name) != nil {
+			if w.Class, err = w.Setup.ClassFor(ctx, name); err != nil {
+				return w, fmt.Errorf("%q has been given class %s: %w", path, name, err)
+			}
+		}
+	}
+	if w.Stream == nil && w.Class.RequireAdmission {
+		return w, o.refuse(w, "the class requires admission; declare a stream with 'vatctl admit', and name it with --stream")
+	}
+	return w, nil
+}
+
+func (o *Local) refuse(w Write, reasons ...string) error {
+	if w.DryRun {
+		return decisions.Refusal(w.Class, reasons)
+	}
+	return o.Decisions.Refuse(w.Class, w.Bytes, reasons...)
 }
 
 // targets lists the vats that accept a write, in order, and those of them that are still being scanned.
@@ -140,7 +160,7 @@ func (o *Local) Choose(ctx context.Context, w Write, take func(rules.Target) err
 			reasons, targets = append(reasons, err.Error()), slices.Delete(targets, charge.picked, charge.picked+1)
 		}
 		if waited || len(scanning) == 0 {
-			return Charge{}, o.Decisions.Refuse(w.Class, w.Bytes, reasons...)
+			return Charge{}, o.refuse(w, reasons...)
 		}
 		awaitFirstScan(ctx, scanning)
 	}

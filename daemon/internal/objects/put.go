@@ -7,158 +7,112 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
-	"sync"
+	"net/http"
 	"syscall"
-	"time"
 
 	"github.com/vatd-project/vatd/daemon/api"
-	"github.com/vatd-project/vatd/daemon/config"
-	"github.com/vatd-project/vatd/daemon/internal/access"
-	"github.com/vatd-project/vatd/daemon/internal/buffers"
 	"github.com/vatd-project/vatd/daemon/internal/keeper"
 	"github.com/vatd-project/vatd/daemon/internal/route"
 	"github.com/vatd-project/vatd/daemon/internal/rules"
-	"github.com/vatd-project/vatd/daemon/internal/vats"
-	"github.com/vatd-project/vatd/daemon/internal/wake"
 	"github.com/vatd-project/vatd/vat"
 )
 
-// Put stores an object on this node.
-func (o *Local) Put(ctx context.Context, req api.PutRequest, forced ForcedVat, data io.Reader) (api.Stored, error) {
+// A put is a write under a name.
+type put struct {
+	Write
+	path      string
+	overwrite bool
+}
+
+func (o *Local) newPut(ctx context.Context, req api.PutRequest) (put, error) {
 	s := o.Vats.Current()
 	class, path, err := s.ObjectFor(ctx, req.Class, req.Name)
 	if err != nil {
-		return api.Stored{}, err
+		return put{}, err
 	}
-	w, err := o.NewWrite(s, class, req.Size, req.Stream)
+	w, err := o.NewWrite(ctx, Write{Setup: s, Class: class, Bytes: req.Size}, path, req.Stream)
+	return put{w, path, req.Overwrite}, err
+}
+
+// check refuses a put for its rights or its name, before anything is deleted for it.
+func (p put) check(ctx context.Context, v *vat.Vat) error {
+	if err := p.Setup.Rights.MayPut(ctx, v, p.Class, p.path, p.overwrite); err != nil {
+		return err
+	}
+	return v.CheckName(p.path)
+}
+
+// mayReplace refuses a put whose name is taken, unless it may overwrite that file.
+func (o *Local) mayReplace(ctx context.Context, p put, old Copy) error {
+	if !p.overwrite {
+		return api.Errorf(api.CodeExists, "%q is already on vat %s; choose another name, or replace it with --overwrite", p.path, old.Vat.Name())
+	} else if p.Stream != nil && p.Stream.Vat != old.Vat.Name() {
+		return api.Errorf(api.CodeRefused, "%q is on vat %s, where stream %q is not admitted; choose another name", p.path, old.Vat.Name(), p.Stream.Name)
+	} else if _, err := p.Setup.ClassFor(ctx, cmp.Or(old.File.Class, p.Class.Name)); err != nil {
+		return err
+	}
+	return keeper.MayOverwrite(p.Setup.Config, old.File, o.Clock.Now())
+}
+
+// Put stores an object on this node.
+func (o *Local) Put(ctx context.Context, req api.PutRequest, forced ForcedVat, data io.Reader) (api.Stored, error) {
+	p, err := o.newPut(ctx, req)
 	if err != nil {
 		return api.Stored{}, err
 	}
-	w.Forced = forced
-	unlock, err := o.Names.Lock(ctx, path)
+	p.Forced = forced
+	unlock, err := o.Names.Lock(ctx, p.path)
 	if err != nil {
 		return api.Stored{}, err
 	}
 	defer unlock()
-	if err := cmp.Or(o.CheckSettled(path), o.Doubts.check(ctx, s, path)); err != nil {
+	if err := cmp.Or(o.CheckSettled(p.path), o.Doubts.check(ctx, p.Setup, p.path)); err != nil {
 		return api.Stored{}, err
 	}
+	return o.store(ctx, p, data)
+}
 
+// store is Put with the name locked.
+func (o *Local) store(ctx context.Context, p put, data io.Reader) (_ api.Stored, err error) {
 	var u *upload
 	var charge Charge
-	switch old, exists := Find(s, path); {
-	case !exists:
-		charge, err = o.Choose(ctx, w, func(t rules.Target) (err error) {
-			k, _ := s.Keeper(t.Name)
-			u, err = beginUpload(ctx, k, w, o.elsewhere(w, t.Name))
+	old, exists := Find(p.Setup, p.path)
+	if !exists {
+		charge, err = o.Choose(ctx, p.Write, func(t rules.Target) (err error) {
+			k, _ := p.Setup.Keeper(t.Name)
+			u, err = beginUpload(ctx, k, p.Write, o.elsewhere(p.Write, t.Name))
 			return err
 		})
-	case !req.Overwrite:
-		err = api.Errorf(api.CodeExists, "%q is already on vat %s; choose another name, or replace it with --overwrite", path, old.Vat.Name())
-	case rules.WhyKeep(rules.Overwrite, rules.FileOf(s.Config, old.File.Label, old.File.Written, o.Clock.Now())) != 0:
-		err = api.Errorf(api.CodeRefused, "%q is held, and cannot be overwritten; release it first", path)
-	case w.Stream != nil && w.Stream.Vat != old.Vat.Name():
-		err = api.Errorf(api.CodeRefused, "%q is on vat %s, where stream %q is not admitted; choose another name", path, old.Vat.Name(), req.Stream)
-	default: // in place, so that there is one copy at every instant
-		u, err = beginUpload(ctx, old.Vat, w, nil)
+	} else if err = o.mayReplace(ctx, p, old); err == nil {
+		defer old.Vat.BeginReplace(p.path)()
+		u, err = beginUpload(ctx, old.Vat, p.Write, nil) // in place, so that there is one copy at every instant
 	}
 	if err != nil {
 		return api.Stored{}, err
 	}
 	defer u.end()
-	k := u.claim.Keeper()
-	err = s.Rights.MayPut(ctx, u.vat, class, path, req.Overwrite)
+	k, rest := u.claim.Keeper(), data
+	err = p.check(ctx, u.vat)
 	if err == nil {
-		err = u.copyFrom(ctx, o.Streams.Transfer(ctx, data, k, class.Name, true, w.Stream))
+		err = u.copyFrom(ctx, o.Streams.Transfer(ctx, data, k, p.Class.Name, true, p.Stream))
 	}
 	if err == nil {
-		err = o.Doubts.publish(k.Name(), path, u.draft, func() error { return u.publish(ctx, s.Rights, class, path, req.Overwrite) })
+		rest, err = http.NoBody, o.Doubts.publish(k.Name(), p.path, u.draft, func() error { return u.publish(ctx, p, exists) })
+	}
+	noRoom := route.HasCode(err, api.CodeRefused)
+	if (noRoom && u.unwritten != nil || route.HasCode(err, api.CodeUnavailable)) && !exists && k.Status().State == api.StateDraining {
+		// Nothing may land on a vat that is being emptied, and a pipe cannot send its data again.
+		charge.Correct(0)
+		p.Forced, p.Setup = ForcedVat{}, o.Vats.Current()
+		return o.store(ctx, p, io.MultiReader(u.received(), rest))
 	}
 	charge.Correct(u.written)
-	if route.HasCode(err, api.CodeRefused) {
-		return api.Stored{}, o.Decisions.Refuse(class, u.written, err.Error())
+	if noRoom {
+		return api.Stored{}, o.Decisions.Refuse(p.Class, u.written, err.Error())
 	} else if err != nil {
-		return api.Stored{}, explainWriteError(k, path, err)
+		return api.Stored{}, explainWriteError(k, p.path, err)
 	}
-	return api.Stored{Vat: k.Name(), Node: o.Vats.Node, Path: api.Path(k.Path() + "/" + path), Bytes: u.written}, nil
-}
-
-// An upload is a draft on a vat, and the room claimed for it.
-type upload struct {
-	vat     *vat.Vat
-	draft   *vat.Draft
-	claim   *keeper.Claim
-	written int64
-}
-
-// beginUpload claims room and opens a draft. elsewhere, which may be nil, says whether another vat could take it.
-func beginUpload(ctx context.Context, k vats.Vat, w Write, elsewhere func() bool) (*upload, error) {
-	claim := k.Claim(w.Class)
-	claim.Unsized, claim.Elsewhere = w.Bytes == 0, elsewhere
-	u := &upload{claim: claim}
-	err := claim.Grow(ctx, w.Bytes)
-	if err == nil {
-		u.vat, u.draft, err = claim.Draft(ctx)
-	}
-	if err != nil {
-		u.end()
-		return nil, explainWriteError(claim.Keeper(), "", err)
-	}
-	claim.Elsewhere = nil // once data has been read, there is no going back
-	return u, nil
-}
-
-func (u *upload) end() {
-	if u.draft != nil {
-		u.draft.Discard()
-	}
-	if u.vat != nil {
-		u.vat.Close()
-	}
-	u.claim.Release()
-}
-
-func (u *upload) copyFrom(ctx context.Context, data io.Reader) error {
-	buf, giveBack := buffers.Borrow()
-	defer giveBack()
-	for {
-		n, readErr := data.Read(buf)
-		if n > 0 {
-			if err := u.claim.Cover(ctx, int64(n)); err != nil {
-				return err
-			}
-			done := u.claim.Keeper().TrackIO()
-			_, err := u.draft.Write(buf[:n])
-			done()
-			if err != nil {
-				return err
-			}
-			u.written += int64(n)
-		}
-		if errors.Is(readErr, io.EOF) {
-			return nil
-		} else if readErr != nil {
-			return api.Errorf(api.CodeBadRequest, "the data broke off after %d bytes, so nothing was stored: %v", u.written, readErr)
-		}
-	}
-}
-
-// publish gives a finished upload its owner and its name.
-func (u *upload) publish(ctx context.Context, rights *access.Rights, class *config.Class, path string, overwrite bool) error {
-	if err := rights.Own(ctx, u.draft.File(), class); err != nil {
-		return err
-	}
-	if _, check := rights.Restricted(ctx); check && overwrite {
-		// A free name may be taken by somebody else at any moment, so it is taken only if still free.
-		if err := u.claim.Publish(u.draft, path, false, rights.DirOwner(class)); !errors.Is(err, fs.ErrExist) {
-			return err
-		}
-		// The upload may have taken long since the first check.
-		if err := rights.MayPut(ctx, u.vat, class, path, true); err != nil {
-			return err
-		}
-	}
-	return u.claim.Publish(u.draft, path, overwrite, rights.DirOwner(class))
+	return api.Stored{Vat: k.Name(), Node: o.Vats.Node, Path: api.Path(k.Path() + "/" + p.path), Bytes: u.written}, nil
 }
 
 // explainWriteError gives a failed write its code, and has a vat avoided that is at fault.
@@ -176,46 +130,4 @@ func explainWriteError(k *keeper.Keeper, path string, err error) error {
 		return fmt.Errorf("vat %s: %w", k.Name(), err)
 	}
 	return err
-}
-
-// NameLocks lets one write at a time at each object, whichever vats they go to.
-type NameLocks struct {
-	held sync.Map // by path, a channel that is closed when it is released
-}
-
-// NameWait is how long a write waits for another to the same name.
-const NameWait = 10 * time.Second
-
-// Lock waits until no other write has the path.
-func (l *NameLocks) Lock(ctx context.Context, path string) (unlock func(), err error) {
-	for released := make(chan struct{}); ; {
-		other, taken := l.held.LoadOrStore(path, released)
-		if !taken {
-			return func() {
-				l.held.Delete(path)
-				close(released)
-			}, nil
-		}
-		select {
-		case <-other.(chan struct{}):
-		case <-ctx.Done():
-			return nil, ctx.Err()
-		case <-time.After(NameWait):
-			return nil, api.Errorf(api.CodeUnavailable, "%q is being written by another caller", path)
-		}
-	}
-}
-
-// Taken reports whether a write has the path.
-func (l *NameLocks) Taken(path string) bool {
-	_, taken := l.held.Load(path)
-	return taken
-}
-
-// AwaitIdle gives the writes that were cut off time to remove their drafts.
-func (l *NameLocks) AwaitIdle(patience time.Duration) {
-	deadline := time.Now().Add(patience)
-	for _, released := range l.held.Range {
-		wake.After(context.Background(), time.Until(deadline), released.(chan struct{}))
-	}
 }

@@ -91,6 +91,7 @@ var (
 	Status = Query[api.Empty, api.Status]("/v1/status", Writer).ToAll(MemoryWait)
 
 	Place   = Command[api.PlaceRequest, api.Placement]("/v1/place", Writer)
+	Preview = Query[api.PreviewRequest, api.Preview]("/v1/preview", Writer)
 	Failure = Command[api.FailureReport, api.Empty]("/v1/failure", Writer).toVat(func(r api.FailureReport) string { return r.Vat })
 	// Objects is followed by CLASS/NAME. Its request is in the URL, and the data in the body.
 	Objects = Command[api.PutRequest, api.Stored]("/v1/objects/", Writer)

@@ -20,7 +20,7 @@ func TestMinAgeCountsFromArrival(t *testing.T) {
 		}
 	}
 	s := TakeStock(cfg, &store.Totals{Groups: []store.Group{group(store.Label{Class: "gold", JustArrived: true}, 0)}}, start.Add(999*hour))
-	if s.UpTo(100) != 0 || s.ExpiredFiles != 0 {
-		t.Errorf("a file that has just arrived counts as %d bytes of room, and %d expired", s.UpTo(100), s.ExpiredFiles)
+	if room, _ := s.UpTo(100); room != 0 || s.ExpiredFiles != 0 {
+		t.Errorf("a file that has just arrived counts as %d bytes of room, and %d expired", room, s.ExpiredFiles)
 	}
 }

@@ -31,6 +31,8 @@ type File struct {
 	Arrived     time.Time
 	// HoldText says by whom and until when, for a caller that wants sentences.
 	HoldText string
+	// Replacing says that a new version is on its way, which may yet fail.
+	Replacing bool
 	// LinkedOutside says that it has a hard link that vatd does not manage.
 	LinkedOutside bool
 	// DiskSays is why the disk would not let it go just now; nil if it would, or was not asked.
@@ -58,6 +60,7 @@ const (
 	NoClass Reasons = 1 << iota
 	Young
 	Held
+	Replacing
 	LinkedOutside
 	InUse
 	JustArrived
@@ -80,6 +83,8 @@ var protections = []struct {
 		}},
 	{Held, Delete | Overwrite, func(f File) bool { return f.Held },
 		func(f File) string { return cmp.Or(f.HoldText, "it is held") }},
+	{Replacing, Delete | Move, func(f File) bool { return f.Replacing },
+		func(File) string { return "it is being overwritten" }},
 	{LinkedOutside, Move, func(f File) bool { return f.LinkedOutside },
 		func(File) string { return "it has a hard link outside the vat, or one of no class" }},
 	{InUse, Delete | Move | Retract, func(f File) bool { return f.DiskSays != nil },

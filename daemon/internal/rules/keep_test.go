@@ -58,6 +58,7 @@ func TestWhyKeep(t *testing.T) {
 		{name: "dated in the future", label: gold, after: -hour, delete: Young},
 		{name: "held and young", label: heldGold, delete: Held | Young, overwrite: Held},
 		{name: "held past max_age", label: heldGold, after: 999 * hour, delete: Held, overwrite: Held},
+		{name: "being overwritten", label: gold, after: 9 * hour, edit: func(f *File) { f.Replacing = true }, delete: Replacing, move: Replacing},
 		{name: "linked outside", label: gold, after: 9 * hour, edit: func(f *File) { f.LinkedOutside = true }, move: LinkedOutside},
 		{name: "open", label: gold, after: 9 * hour, edit: func(f *File) { f.DiskSays = vat.ErrBusy }, delete: InUse, move: InUse, retract: InUse},
 	} {
@@ -92,7 +93,8 @@ func TestStockAsFilesAge(t *testing.T) {
 		upTo49, upTo50, all, expired int64
 	}{{11 * hour, 0, 1, 2, 0}, {12 * hour, 0, 1, 3, 0}, {45 * hour, 1, 2, 3, 0}, {100 * hour, 2, 3, 3, 1}} {
 		s := TakeStock(cfg, totals, start.Add(c.after))
-		if got, want := [...]int64{s.UpTo(49) / mib, s.UpTo(50) / mib, s.UpTo(100) / mib, s.ExpiredFiles}, [...]int64{c.upTo49, c.upTo50, c.all, c.expired}; got != want {
+		upTo := func(value float64) int64 { bytes, _ := s.UpTo(value); return bytes / mib }
+		if got, want := [...]int64{upTo(49), upTo(50), upTo(100), s.ExpiredFiles}, [...]int64{c.upTo49, c.upTo50, c.all, c.expired}; got != want {
 			t.Errorf("after %v: got %v, want %v", c.after, got, want)
 		}
 	}

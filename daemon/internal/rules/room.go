@@ -12,13 +12,15 @@ const Unbounded = math.MaxInt64 / 4
 // Room is a vat's space as last measured, before reservations.
 type Room struct {
 	Capacity, Headroom int64
-	Block              int64
-	Quota              int64 // free under the vat's capacity; Unbounded if it has the whole file system
-	Disk               int64 // free on the file system, counting drafts as free: their claims cover them
-	Pending            int64 // deleted, and still to reach Disk
-	Doubtful           int64 // taken from Quota by an unfinished scan
-	SpareInodes        int64 // free, less the headroom in inodes
-	FreeInodes         int64
+	// DiskHeadroom is the largest headroom of the vats on its file system.
+	DiskHeadroom int64
+	Block        int64
+	Quota        int64 // free under the vat's capacity; Unbounded if it has the whole file system
+	Disk         int64 // free on the file system, counting drafts as free: their claims cover them
+	Pending      int64 // deleted, and still to reach Disk
+	Doubtful     int64 // taken from Quota by an unfinished scan
+	SpareInodes  int64 // free, less the headroom in inodes
+	FreeInodes   int64
 }
 
 // A Shortage is what has to be freed, in each of three measures.
@@ -30,10 +32,20 @@ func (s Shortage) Any() bool { return s.Quota > 0 || s.Disk > 0 || s.Inodes > 0 
 // Bytes is the larger of the two shortages of bytes.
 func (s Shortage) Bytes() int64 { return max(s.Quota, s.Disk) }
 
-// Shortage is what must go to leave the headroom free beside wanted bytes.
-func (r Room) Shortage(wanted int64) Shortage {
-	return Shortage{wanted + r.Headroom - r.Quota - r.Doubtful, wanted + r.Headroom - r.Disk - r.Pending, -r.SpareInodes}
+// Shortage is what must go to leave the headroom free.
+func (r Room) Shortage() Shortage {
+	return Shortage{r.Headroom - r.Quota - r.Doubtful, r.DiskHeadroom - r.Disk - r.Pending, -r.SpareInodes}
 }
+
+// A write is granted room in strides of up to maxStride, and up to this part of the
+// headroom, so that a few writes at once still fit in that.
+const (
+	maxStride   = 16 << 20
+	strideShare = 4
+)
+
+// Stride is the most room that is kept ahead of a write's data.
+func (r Room) Stride() int64 { return min(r.Headroom/strideShare, maxStride) }
 
 // Free is what can be written this instant.
 func (r Room) Free() int64 { return min(r.Quota, r.Disk) }

@@ -8,7 +8,7 @@ import (
 )
 
 // fullRoom is a vat of 110 MiB with exactly its headroom of 10 MiB free.
-var fullRoom = Room{Capacity: 110 * mib, Headroom: 10 * mib, Block: 4096, Quota: 10 * mib, Disk: 500 * mib, SpareInodes: 1000, FreeInodes: 2000}
+var fullRoom = Room{Capacity: 110 * mib, Headroom: 10 * mib, DiskHeadroom: 10 * mib, Block: 4096, Quota: 10 * mib, Disk: 500 * mib, SpareInodes: 1000, FreeInodes: 2000}
 
 func TestNextState(t *testing.T) {
 	for _, c := range []struct {
@@ -27,6 +27,8 @@ func TestNextState(t *testing.T) {
 		{"a drastic change", func(v *Vat) { v.LimitsChanged, v.Quota = true, -60*mib }, api.StateNeedsConfirm, true, false},
 		{"as drastic, with no change", func(v *Vat) { v.Quota = -60 * mib }, api.StateOK, true, true},
 		{"a change that expires most", func(v *Vat) { v.LimitsChanged, v.ExpiredBytes = true, 60*mib }, api.StateNeedsConfirm, true, false},
+		{"a change that harms one class", func(v *Vat) { v.LimitsChanged, v.Harm = true, "it is harmful" }, api.StateNeedsConfirm, true, false},
+		{"shrunk by an open file", func(v *Vat) { v.Quota, v.Open = 0, OpenFiles{95 * mib, "log", true} }, api.StateCrowded, false, true},
 		{"not freeing", func(v *Vat) { v.NotFreeing = true }, api.StateNotFreeing, false, false},
 		{"shrunk to a fifth", func(v *Vat) { v.Disk, v.Usable = 0, 20*mib }, api.StateOK, true, true},
 		{"shrunk to a tenth", func(v *Vat) { v.Disk, v.Usable = 0, 10*mib }, api.StateCrowded, false, false},
@@ -34,7 +36,8 @@ func TestNextState(t *testing.T) {
 	} {
 		v := Vat{Name: "v", Room: fullRoom, Usable: 100 * mib, ManagedBytes: 100 * mib, ManagedFiles: 100, Inodes: 1000, Known: true, ConfirmAbove: 0.5}
 		c.edit(&v)
-		if got := NextState(&v); got.Name != c.want || got.Open != c.open || got.MayDelete != c.mayDelete || (got.Detail == "") != (c.want == api.StateOK) {
+		if got := NextState(&v); got.Name != c.want || got.Open != c.open || got.MayDelete != c.mayDelete ||
+			got.MayExpire != (c.mayDelete || c.want == api.StateCrowded || c.want == api.StateNotFreeing) || (got.Detail == "") != (c.want == api.StateOK) {
 			t.Errorf("%s: got %+v", c.name, got)
 		}
 	}

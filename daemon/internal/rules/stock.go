@@ -38,30 +38,47 @@ func Lots(cfg *config.Config, totals *store.Totals, now time.Time) iter.Seq[Lot]
 }
 
 // stepsPerPoint is how finely a Stock tells values apart.
-const stepsPerPoint = 2
+const (
+	stepsPerPoint = 2
+	stockSteps    = stepsPerPoint*retention.MaxValue + 1
+)
 
 // A Stock sums up what could be deleted from a vat.
 type Stock struct {
 	ExpiredBytes, ExpiredFiles int64
-	deletableByValue           [stepsPerPoint*retention.MaxValue + 1]int64
+	deletableByValue           [stockSteps]struct{ bytes, files int64 } // each with all below it
 }
+
+func stepAbove(value float64) int { return int(math.Ceil(stepsPerPoint * value)) }
 
 // TakeStock sums a vat's lots.
 func TakeStock(cfg *config.Config, totals *store.Totals, now time.Time) (s Stock) {
+	steps := &s.deletableByValue
 	for lot := range Lots(cfg, totals, now) {
 		if lot.Expired && lot.Keep&^Young == 0 {
 			s.ExpiredBytes, s.ExpiredFiles = s.ExpiredBytes+lot.Bytes, s.ExpiredFiles+lot.Files
 		}
-		if lot.Keep == 0 {
-			s.deletableByValue[int(math.Ceil(stepsPerPoint*lot.Value))] += lot.Bytes
+		if step := &steps[stepAbove(lot.Value)]; lot.Keep == 0 {
+			step.bytes, step.files = step.bytes+lot.Bytes, step.files+lot.Files
 		}
 	}
-	s.deletableByValue[0] -= totals.Repeated // bytes counted twice through hard links may have any value
-	for i := 1; i < len(s.deletableByValue); i++ {
-		s.deletableByValue[i] += s.deletableByValue[i-1]
+	steps[0].bytes -= totals.Repeated // bytes counted twice through hard links may have any value
+	for i := 1; i < stockSteps; i++ {
+		steps[i].bytes, steps[i].files = steps[i].bytes+steps[i-1].bytes, steps[i].files+steps[i-1].files
 	}
 	return s
 }
 
-// UpTo is the deletable bytes that are surely worth no more than value.
-func (s *Stock) UpTo(value float64) int64 { return s.deletableByValue[int(stepsPerPoint*value)] }
+// Discount takes out a file that cannot be deleted after all.
+func (s *Stock) Discount(value float64, bytes int64) {
+	for i := stepAbove(value); i < stockSteps; i++ {
+		s.deletableByValue[i].bytes -= bytes
+		s.deletableByValue[i].files--
+	}
+}
+
+// UpTo is what can be deleted and is surely worth no more than value.
+func (s *Stock) UpTo(value float64) (bytes, files int64) {
+	step := s.deletableByValue[int(stepsPerPoint*value)]
+	return step.bytes, step.files
+}

@@ -225,7 +225,7 @@ func (r *Receiver) admit(ctx context.Context, s *staging, d *draft) (err error) 
 	}
 	d.claim = s.keeper.Claim(cfg.Class(d.Names[0].Class))
 	d.claim.Value, d.claim.Moving, d.claim.NoDelete = d.Value, true, s.NoDelete
-	err = d.claim.Grow(ctx, min(d.Bytes, d.Size))
+	err = d.claim.Announce(ctx, min(d.Bytes, d.Size))
 	if err == nil {
 		d.Draft, err = s.vat.Create()
 	}

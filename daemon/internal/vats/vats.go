@@ -11,6 +11,7 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+	"unicode/utf8"
 
 	"github.com/vatd-project/vatd/daemon/api"
 	"github.com/vatd-project/vatd/daemon/config"
@@ -144,6 +145,17 @@ func (s *Setup) ObjectFor(ctx context.Context, className, name string) (*config.
 	return class, path, CheckPath(path)
 }
 
+// DirFor is ObjectFor for the directory that place hands out.
+func (s *Setup) DirFor(ctx context.Context, className, subdir string) (*config.Class, string, error) {
+	if subdir == "" {
+		class, err := s.ClassFor(ctx, className)
+		return class, className, err
+	} else if !utf8.ValidString(subdir) {
+		return nil, "", api.Errorf(api.CodeBadRequest, "subdir is not UTF-8")
+	}
+	return s.ObjectFor(ctx, className, subdir)
+}
+
 // CheckPath refuses a caller's path that cannot be within a vat.
 func CheckPath(path string) error {
 	if err := vat.CheckPath(path); err != nil {
@@ -218,6 +230,14 @@ func (s *Setup) Refresh(ctx context.Context) {
 	Await(ctx, s.Keepers, refreshWait, (*keeper.Keeper).Refresh)
 }
 
+// changeWait is how long a reload waits for the vats to weigh the change, which may take a scan.
+const changeWait = 10 * time.Second
+
+// AwaitChange gives the vats time to find out whether a new configuration needs a yes.
+func (s *Setup) AwaitChange(ctx context.Context) {
+	Await(ctx, s.Keepers, changeWait, (*keeper.Keeper).AwaitKnown)
+}
+
 // Reclaim runs a pass of deletion on one vat or all, and waits for it.
 func (v *Set) Reclaim(ctx context.Context, req api.ReclaimRequest) (api.Reclaimed, error) {
 	out := api.Reclaimed{Deleted: []api.Decision{}}
@@ -257,11 +277,20 @@ func (v *Set) Check(ctx context.Context, _ api.Empty) (api.Checked, error) {
 }
 
 // WriteFailed has a vat avoided on a writer's word.
-func (v *Set) WriteFailed(_ context.Context, req api.FailureReport) (api.Empty, error) {
+func (v *Set) WriteFailed(ctx context.Context, req api.FailureReport) (api.Empty, error) {
 	const maxReason = 200 // bytes, so that it fits in a line of status
-	k, err := v.Current().Require(req.Vat)
-	if err == nil {
-		k.Avoid("a writer reports " + strings.ToValidUTF8(cmp.Or(req.Reason[:min(len(req.Reason), maxReason)], "an error"), ""))
+	s := v.Current()
+	k, err := s.Require(req.Vat)
+	if err != nil {
+		return api.Empty{}, err
 	}
-	return api.Empty{}, err
+	caller, _ := server.CallerOf(ctx)
+	writesThere := func(c config.Class) bool {
+		return s.Rights.MayUse(caller, c.Name) && c.Accepts(k.Name(), k.Config.Labels)
+	}
+	if s.Rights.Role(caller) != server.Admin && !slices.ContainsFunc(s.Classes, writesThere) {
+		return api.Empty{}, api.Errorf(api.CodeForbidden, "uid %d may use no class that vat %s takes, so it cannot report a failure there", caller.UID, k.Name())
+	}
+	k.Avoid("a writer reports " + strings.ToValidUTF8(cmp.Or(req.Reason[:min(len(req.Reason), maxReason)], "an error"), ""))
+	return api.Empty{}, nil
 }

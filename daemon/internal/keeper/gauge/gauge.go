@@ -3,6 +3,7 @@
 package gauge
 
 import (
+	"cmp"
 	"time"
 
 	"github.com/vatd-project/vatd/daemon/config"
@@ -30,6 +31,7 @@ type Gauge struct {
 	space       vat.Space
 	rootReserve int64 // the blocks kept for root, in bytes, when last they were whole; -1 if never
 	unexplained int64 // as of the last measure; see lag
+	syncedDraft int64 // the drafted bytes that a sync has made the file system count
 	lag         lag
 	inodes      inodeLag
 }
@@ -46,9 +48,10 @@ func (g *Gauge) Space() vat.Space { return g.space }
 func (g *Gauge) Pending() int64 { return g.lag.pending() }
 
 // Measure errs towards deleting later: what is put off, the next measure finds.
-func (g *Gauge) Measure(v *vat.Vat, conf *config.Vat, totals *store.Totals) (rules.Room, error) {
+func (g *Gauge) Measure(v *vat.Vat, conf *config.Vat, totals *store.Totals, neighbours []ledger.Neighbour) (rules.Room, error) {
 	// Drafts grow during statfs, which has seen an amount between these two.
 	early := g.ledger.Balance()
+	g.showDrafts(v, early)
 	space, err := v.Space()
 	late, now := g.ledger.Balance(), time.Now()
 	g.space = space
@@ -62,15 +65,37 @@ func (g *Gauge) Measure(v *vat.Vat, conf *config.Vat, totals *store.Totals) (rul
 		r.Capacity, r.Quota = min(conf.Capacity, r.Capacity), conf.Capacity-totals.Bytes()
 	}
 	r.Headroom = conf.Headroom.Of(r.Capacity)
+	r.DiskHeadroom = r.Headroom
+	explained, files := totals.Bytes(), totals.Files()
+	for _, n := range neighbours {
+		theirs := n.Index.Totals()
+		r.DiskHeadroom, r.Disk, r.Pending = max(r.DiskHeadroom, n.Room.Headroom), r.Disk+n.Drafted, r.Pending+n.Pending
+		explained, files = explained+theirs.Bytes()+n.Drafted+n.Pending, files+theirs.Files()
+	}
 	if space.Inodes > 0 {
 		share := min(float64(r.Headroom)/float64(space.Used+space.Available), maxSpareInodeShare)
 		r.FreeInodes = space.FreeInodes
-		r.SpareInodes = space.FreeInodes - max(int64(share*float64(space.Inodes)), minSpareInodes) + g.inodes.pending(space.FreeInodes+totals.Files(), now)
+		r.SpareInodes = space.FreeInodes - max(int64(share*float64(space.Inodes)), minSpareInodes) + g.inodes.pending(space.FreeInodes+files, now)
 	}
-	g.unexplained = space.Used - totals.Bytes() - drafted
-	g.lag.observe(g.unexplained+drafted-leastDrafted, r.Disk < r.Headroom+late.Reserved, now, g.patience)
-	r.Pending = g.lag.pending()
+	g.unexplained = space.Used - explained - drafted
+	g.lag.observe(g.unexplained+drafted-leastDrafted, wanted(r, late.Need), now, g.patience)
+	r.Pending += g.lag.pending()
 	return r, nil
+}
+
+// showDrafts syncs a file system that would count a long draft as free space, once that space matters.
+func (g *Gauge) showDrafts(v *vat.Vat, b ledger.Balance) {
+	g.syncedDraft = min(g.syncedDraft, b.Drafted)
+	if g.space.LateWrites && b.Drafted-g.syncedDraft > b.Stride()/2 && g.space.Available-b.Drafted < 2*b.DiskHeadroom {
+		_ = v.Sync() // it reports others' failed writes, which are not this vat's fault
+		g.syncedDraft = b.Drafted
+	}
+}
+
+// wanted reports whether the file system is short of room as it stands.
+func wanted(r rules.Room, need rules.Need) bool {
+	need.Base.Disk = r.DiskHeadroom - r.Disk
+	return need.At(0).Disk > 0
 }
 
 // Overdraft is how far root has eaten into the blocks that are kept for it. So
@@ -97,7 +122,7 @@ func (g *Gauge) Unlinked(names, inodes, bytes int64, wanted bool) {
 // SyncToFreeSpace syncs a file system that is slow to return space which is wanted, and reports whether it did.
 func (g *Gauge) SyncToFreeSpace(v *vat.Vat) bool {
 	l, b := &g.lag, g.ledger.Balance()
-	if len(l.owed) == 0 || l.synced || time.Since(l.owed[0].since) < g.patience/syncShare || !l.owed[0].wanted && b.Disk >= b.Headroom+b.Reserved {
+	if len(l.owed) == 0 || l.synced || time.Since(l.owed[0].since) < g.patience/syncShare || !l.owed[0].wanted && !wanted(b.Room, b.Need) {
 		return false
 	}
 	l.synced = true
@@ -113,14 +138,18 @@ type Latch struct {
 	NotFreeing bool `json:"not_freeing,omitempty"`
 	// ResumeAt is the free space at which NotFreeing ends: half of what was deleted in vain is back.
 	ResumeAt int64 `json:"resume_at,omitempty"`
+	// ResumeBelow is the same mark in the bytes that no index explains, which writers
+	// that use up the space as it comes back leave alone. It is 0 if it is not known.
+	ResumeBelow int64 `json:"resume_below,omitempty"`
 }
 
 // NextLatch sets the latch once deleting has been tried enough, and clears it once the space is back.
-func (g *Gauge) NextLatch(l Latch, r rules.Room) Latch {
+// indexed says that the index is as the disk is.
+func (g *Gauge) NextLatch(l Latch, r rules.Room, indexed bool) Latch {
 	if g.lag.hopeless(r) {
-		l = Latch{true, r.Disk + g.lag.lost/2}
+		l = Latch{true, r.Disk + g.lag.lost/2, cmp.Or(min(g.unexplained, g.lag.level)-g.lag.lost/2, 1)}
 		g.Forgive()
-	} else if r.Disk >= l.ResumeAt {
+	} else if r.Disk >= l.ResumeAt || indexed && l.ResumeBelow != 0 && g.unexplained <= l.ResumeBelow {
 		l = Latch{}
 	}
 	return l

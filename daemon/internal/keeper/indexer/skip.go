@@ -32,6 +32,18 @@ func (x *Indexer) Skipping(path string) bool {
 	return found && time.Since(s.when) < SkipFor
 }
 
+// Skipped returns up to limit of the files that are being left alone.
+func (x *Indexer) Skipped(limit int) map[string]bool {
+	paths := map[string]bool{}
+	for path := range x.skipped {
+		if len(paths) == limit {
+			break
+		}
+		paths[path] = true
+	}
+	return paths
+}
+
 // Unskip ends that, and reports whether the file had been skipped.
 func (x *Indexer) Unskip(path string) bool {
 	_, found := x.skipped[path]

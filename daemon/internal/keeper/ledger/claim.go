@@ -1,6 +1,9 @@
 package ledger
 
 import (
+	"time"
+
+	"github.com/vatd-project/vatd/daemon/api"
 	"github.com/vatd-project/vatd/daemon/internal/rules"
 	"github.com/vatd-project/vatd/store"
 )
@@ -8,11 +11,11 @@ import (
 // A Claim is room kept for one write. Set its exported fields before it asks for any.
 type Claim struct {
 	rules.Write
-	// Moving says that the data is not new, and does not count as an arrival.
-	Moving bool
 
 	class        string
 	written      int64
+	announced    int64     // its whole length, if it has said so
+	active       time.Time // when it last asked for room
 	inode        uint64
 	indexedBytes int64 // what its file takes up, once the index has seen it
 	// landed: its file has a name. seen: the index has the file. closed: the room is given back.
@@ -24,38 +27,72 @@ func NewClaim(class string, value float64) *Claim {
 	return &Claim{class: class, Write: rules.Write{Value: value}}
 }
 
-// Try adds bytes to a claim if rules.MayDisplace allows it, and returns what that does.
-func (l *Ledger) Try(c *Claim, bytes int64) (rules.Shortage, error) {
+func (c *Claim) demand() rules.Demand {
+	if c.Unsized && !c.landed {
+		return rules.Demand{Value: c.Value, Unwritten: c.Granted}
+	}
+	return rules.Demand{Value: c.Value, Drafted: c.written, Unwritten: c.Granted - c.written}
+}
+
+// announcedFor is how long a silent writer's announced length still counts against other large writes.
+const announcedFor = 10 * time.Second
+
+func (l *Ledger) supplyLocked(asking *Claim) *rules.Supply {
+	m, now := l.measure, time.Now()
+	s := &rules.Supply{State: l.stateLocked(), Room: m.Room, Stock: &m.Stock, Usable: m.Usable, Waterline: m.Status.Waterline,
+		Need: l.needLocked(), Claimed: l.claimed, Writes: int64(len(l.claims))}
+	for c := range l.claims {
+		// A move leaves room for the rest of its batch. If it may delete, it gives way to nothing else that is still to come.
+		ahead := c.Moving && asking.Moving || c.Value >= asking.Value && (!asking.Moving || asking.NoDelete)
+		if ahead && now.Sub(c.active) < announcedFor {
+			s.Announced += max(c.announced-c.Granted, 0)
+		}
+	}
+	return s
+}
+
+// Try asks rules.MayDisplace whether a claim may have more bytes, and returns what that does.
+// If it may, keep of them are granted, and the rest is noted as announced.
+func (l *Ledger) Try(c *Claim, bytes, keep int64) (rules.Shortage, error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	m := &l.measure
-	need, err := rules.MayDisplace(c.Write, bytes, rules.Supply{State: l.stateLocked(), Room: m.Room, Stock: &m.Stock, Usable: m.Status.Usable,
-		Waterline: m.Status.Waterline, Reserved: l.reservedLocked(), Promised: l.promises.bytes, Writes: int64(len(l.claims))})
+	need, err := rules.MayDisplace(c.Write, bytes, l.supplyLocked(c))
 	if err == nil {
-		l.grantLocked(c, m.Room.Blocks(bytes))
+		l.grantLocked(c, bytes, keep)
 	}
 	return need, err
 }
 
-// Grant adds bytes to a claim, or takes them away, without asking.
-func (l *Ledger) Grant(c *Claim, bytes int64) {
+// Fits reports whether what a claim has been granted can be written this instant.
+func (l *Ledger) Fits(c *Claim) bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.grantLocked(c, bytes)
+	return l.supplyLocked(c).Fits(c.Write, 0)
 }
 
-func (l *Ledger) grantLocked(c *Claim, bytes int64) {
+// Grant is Try without the asking. It returns the bytes that Revoke would take back.
+func (l *Ledger) Grant(c *Claim, bytes, keep int64) (granted int64) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.grantLocked(c, bytes, keep)
+}
+
+// Revoke undoes Grant.
+func (l *Ledger) Revoke(c *Claim, granted int64) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
 	if !c.closed {
-		c.Granted, c.HasInode, l.claimed, l.claims[c] = c.Granted+bytes, true, l.claimed+bytes, struct{}{}
+		c.Granted, l.claimed = c.Granted-granted, l.claimed-granted
 	}
 }
 
-// A claim grows in strides of up to maxStride, and up to this part of the headroom,
-// so that a few writes at once still fit in that.
-const (
-	maxStride   = 16 << 20
-	strideShare = 4
-)
+func (l *Ledger) grantLocked(c *Claim, bytes, keep int64) (granted int64) {
+	if !c.closed {
+		granted, c.announced, c.active = l.measure.Room.Blocks(keep), max(c.announced, bytes), time.Now()
+		c.Granted, c.HasInode, l.claimed, l.claims[c] = c.Granted+granted, true, l.claimed+granted, struct{}{}
+	}
+	return granted
+}
 
 // Spend counts n bytes as written if the claim has room for them. Otherwise it
 // returns what is lacking, and a stride that would save asking again soon.
@@ -64,9 +101,13 @@ func (l *Ledger) Spend(c *Claim, n int64) (lack, stride int64) {
 	defer l.mu.Unlock()
 	lack = c.written + n - c.Granted
 	if lack > 0 {
-		return lack, max(lack, min(l.measure.Room.Headroom/strideShare, maxStride, c.written))
+		stride = min(l.measure.Room.Stride(), c.written)
+		if !c.Unsized {
+			stride = min(stride, c.announced-c.Granted)
+		}
+		return lack, max(lack, stride)
 	}
-	c.written, l.drafted = c.written+n, l.drafted+n
+	c.written += n
 	return 0, 0
 }
 
@@ -83,7 +124,7 @@ func (l *Ledger) releaseLocked(c *Claim) {
 	if c.closed {
 		return
 	}
-	c.closed, l.claimed, l.drafted = true, l.claimed-c.Granted, l.drafted-c.written
+	c.closed, l.claimed = true, l.claimed-c.Granted
 	delete(l.claims, c)
 	if l.naming[c.inode] == c {
 		delete(l.naming, c.inode)
@@ -96,14 +137,20 @@ type landing struct {
 	claim *Claim
 }
 
+// errDraining is Land's answer on a vat that began to drain while the data was on its way.
+var errDraining = api.Errorf(api.CodeUnavailable, "its vat has begun to drain; try again")
+
 // Land runs name, which gives path to the claim's draft with that inode.
 func (l *Ledger) Land(c *Claim, inode uint64, path string, name func() error) error {
 	l.mu.Lock()
-	if !c.closed {
+	draining := l.events.Draining
+	if !c.closed && !draining {
 		c.inode, l.naming[inode] = inode, c
 	}
 	l.mu.Unlock()
-	if err := name(); err != nil {
+	if draining {
+		return errDraining
+	} else if err := name(); err != nil {
 		return err
 	}
 	l.mu.Lock()
@@ -129,10 +176,12 @@ func (l *Ledger) TakeLanded() (paths []string) {
 func (l *Ledger) Indexed(changes []store.Change, grown map[string]int64) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	for i := 0; i < len(changes) && len(l.naming) > 0; i++ {
+	for i := 0; i < len(changes) && len(l.naming)+len(l.promises) > 0; i++ {
 		if c := l.naming[changes[i].Inode]; c != nil {
 			c.indexedBytes = changes[i].Bytes
 			l.seenLocked(c)
+		} else if grown[changes[i].Class] > 0 {
+			l.promises.noteFile(changes[i].Class)
 		}
 	}
 	for class, bytes := range grown {
@@ -144,4 +193,23 @@ func (l *Ledger) seenLocked(c *Claim) {
 	if !c.seen {
 		c.seen, l.indexed = true, append(l.indexed, c)
 	}
+}
+
+// BeginReplace keeps the file at path from being deleted or moved until end is called.
+func (l *Ledger) BeginReplace(path string) (end func()) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.replacing[path] = true
+	return func() {
+		l.mu.Lock()
+		defer l.mu.Unlock()
+		delete(l.replacing, path)
+	}
+}
+
+// Replacing reports whether a new version of the file at path is on its way.
+func (l *Ledger) Replacing(path string) bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.replacing[path]
 }

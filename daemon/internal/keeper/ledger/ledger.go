@@ -4,6 +4,8 @@
 package ledger
 
 import (
+	"cmp"
+	"slices"
 	"sync"
 	"time"
 
@@ -17,7 +19,6 @@ type Status struct {
 	api.VatStatus
 	// ID is the marker's; "" while the disk is not there.
 	ID     string
-	Device uint64
 	Totals *store.Totals
 	// Oldest holds the date of each class's oldest file that is not held.
 	Oldest map[string]time.Time
@@ -29,7 +30,7 @@ type Status struct {
 	Scanning bool
 }
 
-// A Measure is what the keeper has found out in one turn.
+// A Measure is what the keeper has found out in one turn. It never changes once it is recorded.
 type Measure struct {
 	Status Status
 	State  rules.State
@@ -38,21 +39,40 @@ type Measure struct {
 	// NextValue is that of the next file to go. It is the waterline once less than FullBelow is to spare.
 	NextValue float64
 	FullBelow int64
+	// Usable counts what the neighbours' files take up too, where those could make way.
+	Usable int64
+	// QuotaUnverified says that the index has not been compared with the disk since vatd was last away.
+	QuotaUnverified bool
+	// Reclassed has the paths that an admin has given a class.
+	Reclassed map[string]string
+
+	// Neighbours are the other vats on its file system. TurnsTaken is Turns.Taken from before the measure.
+	Neighbours []Neighbour
+	Turns      *Turns
+	TurnsTaken int64
+	// The rest is for them: its index and each class's oldest file there, the files
+	// that it cannot delete, the space that it waits for, and how to wake it.
+	Index   *store.Index
+	Oldest  []store.File
+	Stuck   map[string]bool
+	Pending int64
+	Wake    func()
 }
 
 // A Ledger belongs to one vat.
 type Ledger struct {
 	blockedFor func() time.Duration
 
-	mu       sync.Mutex
-	measure  Measure
-	events   rules.Events
-	claims   map[*Claim]struct{} // that have been granted room
-	claimed  int64
-	drafted  int64 // of that, already written
-	promises promises
-	landed   []landing
-	naming   map[uint64]*Claim // by the inode of a draft that is about to get its name
+	mu        sync.Mutex
+	measure   *Measure
+	events    rules.Events
+	claims    map[*Claim]struct{} // that have been granted room
+	claimed   int64
+	promises  promises
+	owed      []rules.Demand // cheapest first
+	replacing map[string]bool
+	landed    []landing
+	naming    map[uint64]*Claim // by the inode of a draft that is about to get its name
 	// indexed and grown are what the index has taken in since the last measure.
 	indexed []*Claim
 	grown   map[string]int64
@@ -62,12 +82,12 @@ type Ledger struct {
 // stalled while blockedFor is more than stallAfter.
 func New(name, path string, blockedFor func() time.Duration, stallAfter time.Duration) *Ledger {
 	return &Ledger{blockedFor: blockedFor, events: rules.Events{StallAfter: stallAfter},
-		measure: Measure{Status: Status{VatStatus: api.VatStatus{Name: name, Path: path}, Totals: &store.Totals{}},
+		measure: &Measure{Status: Status{VatStatus: api.VatStatus{Name: name, Path: path}, Totals: &store.Totals{}},
 			State: rules.State{Name: api.StateScanning, Detail: "it is being opened"}},
-		claims: map[*Claim]struct{}{}, promises: promises{byClass: map[string][]promise{}}, naming: map[uint64]*Claim{}, grown: map[string]int64{}}
+		claims: map[*Claim]struct{}{}, promises: promises{}, replacing: map[string]bool{}, naming: map[uint64]*Claim{}, grown: map[string]int64{}}
 }
 
-func (l *Ledger) reservedLocked() int64 { return l.claimed + l.promises.bytes }
+func (l *Ledger) reservedLocked() int64 { return l.claimed + l.promises.bytes() }
 
 func (l *Ledger) stateLocked() rules.State {
 	l.events.BlockedFor = l.blockedFor()
@@ -83,29 +103,66 @@ func (l *Ledger) Status() Status {
 	return s
 }
 
-// A Balance is the room as last measured, and what is spoken for.
+// A Balance is the last measure, and what is spoken for at this instant.
 type Balance struct {
+	*Measure
 	rules.Room
-	Reserved int64
+	Need rules.Need
 	// Drafted is what claims have written that the index does not have.
-	Drafted   int64
-	MayDelete bool
+	Drafted int64
 }
-
-// Need is what must be freed for the headroom, the reservations and extra bytes.
-func (b Balance) Need(extra int64) rules.Shortage { return b.Shortage(b.Reserved + extra) }
 
 // Balance is as of this instant.
 func (l *Ledger) Balance() Balance {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	b := Balance{l.measure.Room, l.reservedLocked(), l.drafted, l.measure.State.MayDelete}
-	for _, c := range l.indexed {
-		if !c.closed {
-			b.Drafted -= c.written
+	b := Balance{Measure: l.measure, Room: l.measure.Room, Need: l.needLocked()}
+	for c := range l.claims {
+		if !c.seen {
+			b.Drafted += c.written
 		}
 	}
 	return b
+}
+
+func (l *Ledger) needLocked() rules.Need {
+	m := l.measure
+	need := rules.Exactly(m.Room.Shortage())
+	need.Own = rules.Demands{List: l.promises.appendDemands(slices.Clip(l.owed)), MaxUnwritten: rules.MaxUnwritten(m.Usable)}
+	for c := range l.claims {
+		need.Own.List = addDemand(need.Own.List, len(l.owed), c.demand())
+	}
+	for _, n := range m.Neighbours {
+		need.Neighbours = append(need.Neighbours, n.Demands)
+	}
+	if m.QuotaUnverified {
+		need.Limit.Quota = 0
+	}
+	return need
+}
+
+// addDemand merges d with one of its value, if list has one from the index from on.
+func addDemand(list []rules.Demand, from int, d rules.Demand) []rules.Demand {
+	i := slices.IndexFunc(list[from:], func(other rules.Demand) bool { return other.Value == d.Value })
+	if i < 0 {
+		return append(list, d)
+	}
+	sum := &list[from+i]
+	sum.Drafted, sum.Unwritten, sum.Owed = sum.Drafted+d.Drafted, sum.Unwritten+d.Unwritten, sum.Owed+d.Owed
+	return list
+}
+
+// owe keeps the values of the writes that have landed for as long as the vat is
+// short because of them. The cheapest are the last to be paid for.
+func owe(landed []rules.Demand, short int64) (owed []rules.Demand) {
+	slices.SortFunc(landed, func(a, b rules.Demand) int { return cmp.Compare(a.Value, b.Value) })
+	for _, d := range landed {
+		d.Owed = min(d.Owed, short)
+		if d.Owed > 0 {
+			owed, short = addDemand(owed, 0, d), short-d.Owed
+		}
+	}
+	return owed
 }
 
 // Growth is by how much a class has grown since the last measure.
@@ -120,7 +177,7 @@ type Growth struct {
 func (l *Ledger) Record(m Measure, ttl time.Duration) map[string]Growth {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	growth := map[string]Growth{}
+	growth, landed := map[string]Growth{}, slices.Clone(l.owed)
 	for class, bytes := range l.grown {
 		growth[class] = Growth{Bytes: bytes}
 	}
@@ -130,21 +187,23 @@ func (l *Ledger) Record(m Measure, ttl time.Duration) map[string]Growth {
 		if c.Moving {
 			g.Moved += c.indexedBytes
 		}
-		growth[c.class] = g
+		growth[c.class], landed = g, append(landed, rules.Demand{Value: c.Value, Owed: c.indexedBytes})
 		l.releaseLocked(c)
 	}
-	l.indexed = nil
+	l.indexed, l.owed = nil, owe(landed, -m.Status.Room)
 	clear(l.grown)
 	l.promises.settle(growth, ttl, time.Now())
-	if m.Status.Room-l.reservedLocked() < m.FullBelow {
+	l.measure = &m
+	need := l.needLocked()
+	need.Limit.Quota = rules.Unbounded
+	if -need.At(0).Bytes() < m.FullBelow {
 		m.Status.Waterline = m.NextValue
 	}
-	l.measure = m
 	return growth
 }
 
 // Last returns the measure in force.
-func (l *Ledger) Last() Measure {
+func (l *Ledger) Last() *Measure {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	return l.measure
@@ -162,4 +221,16 @@ func (l *Ledger) SetDraining(draining bool) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.events.Draining = draining
+}
+
+// Incoming says what can still land on a vat that is closed to new data; "" if nothing can.
+func (l *Ledger) Incoming() string {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if len(l.naming) > 0 {
+		return "a put is just being stored on it"
+	} else if len(l.promises) > 0 {
+		return "a writer that place has sent there has yet to write, or to reach reservation_ttl"
+	}
+	return ""
 }

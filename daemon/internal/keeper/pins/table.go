@@ -86,6 +86,8 @@ type table struct {
 	strays    map[*record]bool
 	dirs      map[*record]bool
 
+	classes map[string]string // see Classes; nil once it is out of date
+
 	due           time.Time // Expire has nothing to do before; zero if it never has
 	unsaved       bool
 	sharedChanged bool // DirHolds has news
@@ -124,7 +126,7 @@ func (t *table) add(r *record) {
 	if !r.lost.IsZero() {
 		t.dueAt(r.lost.Add(Remembered))
 	}
-	t.records[r], t.unsaved = true, true
+	t.records[r], t.unsaved, t.classes = true, true, nil
 }
 
 // remove takes a record out, if it is in.
@@ -143,7 +145,21 @@ func (t *table) remove(r *record) {
 	delete(t.records, r)
 	delete(t.strays, r)
 	delete(t.dirs, r)
+	t.classes = nil
 	t.unsaved, t.sharedChanged = true, t.sharedChanged || r.Dir
+}
+
+// Classes returns the paths that have been given a class. The map never changes, so other goroutines may read it.
+func (t *table) Classes() map[string]string {
+	if t.classes == nil {
+		t.classes = map[string]string{}
+		for path, r := range t.byPath {
+			if r.Class != "" {
+				t.classes[path] = r.Class
+			}
+		}
+	}
+	return t.classes
 }
 
 func unlist[K comparable](lists map[K][]*record, key K, r *record) {

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/vatd-project/vatd/daemon/api"
+	"github.com/vatd-project/vatd/daemon/internal/keeper/ledger"
 	"github.com/vatd-project/vatd/daemon/internal/rules"
 	"github.com/vatd-project/vatd/policy/retention"
 	"github.com/vatd-project/vatd/store"
@@ -18,33 +19,46 @@ type choice struct {
 	store.Decision
 	permit  permit
 	disk    int64 // what the file system gets back
-	forDisk bool  // the file system was short of space
+	file    store.File
+	forDisk bool // the file system was short of space
 }
 
 // A chooser names the files to delete, in order, until a shortage is met. Real
 // passes, dry runs and the test of whether room can be made all go through it.
 type chooser struct {
-	r     *Reclaimer
-	v     *vat.Vat
-	now   time.Time
-	queue *retention.Queue[store.File]
-	need  rules.Shortage
+	r       *Reclaimer
+	v       *vat.Vat
+	now     time.Time
+	queue   *retention.Queue[candidate]
+	balance ledger.Balance
+	need    rules.Need
+	// short is the need at the value of the file in hand.
+	short rules.Shortage
 	// probes is how many more files are tried on the disk before they are chosen.
 	// Removal checks each again anyway; probing keeps a file that must stay from
 	// costing a commit.
 	probes int
 	chosen map[uint64]int64 // names, by inode, of files with hard links
-	err    error
+	// relying has the neighbours whose files it has counted on.
+	relying []*ledger.Measure
+	// See outrankedByOpen. blocked says that it has stopped for that reason.
+	openCheckedTo, outranked float64
+	blocked                  bool
+	err                      error
 }
 
-func (r *Reclaimer) newChooser(v *vat.Vat, need rules.Shortage, probes int) *chooser {
+func (r *Reclaimer) newChooser(v *vat.Vat, need rules.Need, probes int) *chooser {
 	v.Forget()
-	now := r.Clock.Now()
-	c := &chooser{r: r, v: v, now: now, queue: retention.NewQueue[store.File](now), need: need, probes: probes, chosen: map[uint64]int64{}}
+	now, short := r.Clock.Now(), need.At(0)
+	c := &chooser{r: r, v: v, now: now, queue: retention.NewQueue[candidate](now), balance: r.Ledger.Balance(), need: need, short: short,
+		probes: probes, chosen: map[uint64]int64{}}
 	for name, h := range r.heads {
-		if class := r.Config().Class(name); class != nil && (need.Any() || class.Expired(now.Sub(time.Unix(0, h.file.Written)))) {
-			c.queue.Add(&class.Class, c.source(h.file))
+		if class := r.Config().Class(name); class != nil && (short.Any() || class.Expired(now.Sub(time.Unix(0, h.file.Written)))) {
+			c.queue.Add(&class.Class, c.source(r.Indexer.Index(), candidate{File: h.file}))
 		}
+	}
+	if short.Disk > 0 || short.Inodes > 0 {
+		c.addNeighbours()
 	}
 	return c
 }
@@ -53,17 +67,21 @@ func (r *Reclaimer) newChooser(v *vat.Vat, need rules.Shortage, probes int) *cho
 const firstPage, pageGrowth, largestPage = 8, 4, 2048
 
 // source yields a class's files from its oldest on, reading ever larger pages.
-func (c *chooser) source(oldest store.File) retention.Source[store.File] {
-	page, last, pageSize := []store.File{oldest}, oldest, firstPage
-	return func() (store.File, time.Time, bool) {
+func (c *chooser) source(ix *store.Index, last candidate) retention.Source[candidate] {
+	page, pageSize := []store.File{last.File}, firstPage
+	return func() (candidate, time.Time, bool) {
 		if len(page) == 0 && c.err == nil {
+			var err error
 			pageSize = min(pageGrowth*pageSize, largestPage)
-			page, c.err = c.r.Indexer.Index().Oldest(last.Label, &last, pageSize)
+			page, err = ix.Oldest(last.Label, &last.File, pageSize)
+			if last.owner == nil { // a neighbour that cannot read its index deletes nothing
+				c.err = err
+			}
 		}
 		if len(page) == 0 || c.err != nil {
-			return store.File{}, time.Time{}, false
+			return candidate{}, time.Time{}, false
 		}
-		last, page = page[0], page[1:]
+		last.File, page = page[0], page[1:]
 		return last, time.Unix(0, last.Written), true
 	}
 }
@@ -89,7 +107,7 @@ func (c *chooser) offer(f store.File, expired bool) (choice, bool) {
 	if known.Class == nil || c.err != nil {
 		return choice{}, false
 	}
-	return c.consider(retention.Victim[store.File]{File: f, Age: known.Age, Value: known.Class.Curve.Value(known.Age), Expired: expired})
+	return c.consider(retention.Victim[candidate]{File: candidate{File: f}, Age: known.Age, Value: known.Class.Curve.Value(known.Age), Expired: expired})
 }
 
 // next returns the next file to delete. It returns false when the shortage is
@@ -97,10 +115,20 @@ func (c *chooser) offer(f store.File, expired bool) (choice, bool) {
 func (c *chooser) next() (choice, bool) {
 	for c.err == nil {
 		next, found := c.queue.Peek()
-		if !found || !next.Expired && !c.need.Any() {
+		c.short = c.need.At(next.Value)
+		if next.Expired {
+			c.short = c.need.At(0)
+		} else if !found || !c.short.Any() {
 			break
 		}
 		c.queue.Pop()
+		if next.File.owner != nil {
+			c.countOn(next.File)
+			continue
+		} else if !next.Expired && c.outrankedByOpen(next.Value) {
+			c.blocked = true
+			break
+		}
 		if chosen, ok := c.consider(next); ok && c.err == nil {
 			return chosen, true
 		}
@@ -108,8 +136,8 @@ func (c *chooser) next() (choice, bool) {
 	return choice{}, false
 }
 
-func (c *chooser) consider(next retention.Victim[store.File]) (choice, bool) {
-	r, f := c.r, next.File
+func (c *chooser) consider(next retention.Victim[candidate]) (choice, bool) {
+	r, f := c.r, next.File.File
 	if r.Indexer.Skipping(f.Path) {
 		return choice{}, false
 	}
@@ -125,11 +153,11 @@ func (c *chooser) consider(next retention.Victim[store.File]) (choice, bool) {
 	chosen := choice{
 		Decision: store.Decision{Time: c.now.UnixNano(), Action: string(api.ActionDeleted), Reason: "it had the lowest value when room was needed",
 			Vat: r.Vat, Class: f.Class, Path: f.Path, Bytes: f.Bytes, Age: int64(next.Age), Value: next.Value},
-		permit: permit, disk: f.Bytes, forDisk: c.need.Disk > 0,
+		permit: permit, file: f, disk: f.Bytes, forDisk: c.short.Disk > 0,
 	}
 	if next.Expired {
 		chosen.Action, chosen.Reason = string(api.ActionExpired), "it had reached its class's max_age"
-	} else if c.need.Bytes() <= 0 {
+	} else if c.short.Bytes() <= 0 {
 		chosen.Reason = "it had the lowest value when inodes ran short"
 	}
 	links := f.Links
@@ -140,12 +168,12 @@ func (c *chooser) consider(next retention.Victim[store.File]) (choice, bool) {
 		info, err := c.v.Removable(permit.victim)
 		// What somebody else has freed is not yet out of the index's totals.
 		if errors.Is(err, fs.ErrNotExist) || info.Dir {
-			c.need.Quota -= f.Bytes
+			c.need.Free(rules.Shortage{Quota: f.Bytes})
 		} else if errors.Is(err, vat.ErrChanged) {
-			c.need.Quota -= max(f.Bytes-info.Bytes, 0)
+			c.need.Free(rules.Shortage{Quota: max(f.Bytes-info.Bytes, 0)})
 		}
 		if err != nil {
-			r.spare(f.Path, err)
+			r.spare(f, err)
 			c.probes++
 			return choice{}, false
 		}
@@ -157,7 +185,7 @@ func (c *chooser) consider(next retention.Victim[store.File]) (choice, bool) {
 		var names int64
 		names, c.err = r.Indexer.Index().LinkedNames(f.Inode)
 		names = max(names, 1)
-		if int64(links) > names && c.need.Quota <= 0 && !next.Expired {
+		if int64(links) > names && c.short.Quota <= 0 && !next.Expired {
 			return choice{}, false // it has a name elsewhere, so deleting it here frees nothing
 		}
 		c.chosen[f.Inode]++
@@ -168,17 +196,18 @@ func (c *chooser) consider(next retention.Victim[store.File]) (choice, bool) {
 			chosen.disk, inodes = 0, 0
 		}
 	}
-	c.need = rules.Shortage{Quota: c.need.Quota - chosen.Bytes, Disk: c.need.Disk - chosen.disk, Inodes: c.need.Inodes - inodes}
+	c.need.Free(rules.Shortage{Quota: chosen.Bytes, Disk: chosen.disk, Inodes: inodes})
 	return chosen, true
 }
 
 // spare notes why a chosen file stays.
-func (r *Reclaimer) spare(path string, why error) {
+func (r *Reclaimer) spare(f store.File, why error) {
 	switch {
 	case errors.Is(why, vat.ErrBusy), errors.Is(why, vat.ErrRecent):
+		r.open.note(f)
 	case errors.Is(why, vat.ErrChanged), errors.Is(why, fs.ErrNotExist):
-		r.Indexer.Recheck(path)
+		r.Indexer.Recheck(f.Path)
 	default:
-		r.Indexer.Skip(path, why)
+		r.Indexer.Skip(f.Path, why)
 	}
 }

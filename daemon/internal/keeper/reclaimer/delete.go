@@ -10,6 +10,7 @@ import (
 
 	"github.com/vatd-project/vatd/daemon/internal/keeper/indexer"
 	"github.com/vatd-project/vatd/daemon/internal/rules"
+	"github.com/vatd-project/vatd/policy/retention"
 	"github.com/vatd-project/vatd/store"
 	"github.com/vatd-project/vatd/vat"
 )
@@ -30,49 +31,86 @@ func (r *Reclaimer) DeleteBatch(v *vat.Vat, extra int64) (more bool, err error) 
 	if r.Gauge.SyncToFreeSpace(v) {
 		err = r.Measure(v)
 	}
-	balance := r.Ledger.Balance()
-	if err != nil || !balance.MayDelete {
+	if err != nil || !r.Ledger.Last().State.MayExpire {
 		return false, err
 	}
 	r.prune(v, r.unpruned)
-	need, ration := balance.Need(extra), balance.MaxUnconfirmedBytes()+extra-r.Gauge.Pending()
-	need.Disk, r.rationed = min(need.Disk, ration), need.Disk > max(ration, 0)
-	c := r.newChooser(v, need, usualProbes)
+	r.recheckOpen(v)
+	end, err := r.takeTurn(v)
+	r.waiting = end == nil
+	if r.waiting {
+		return false, nil
+	}
+	var batch []choice
+	defer func() { end(len(batch) > 0) }()
+	if err != nil {
+		return false, err
+	}
+	c := r.newChooser(v, r.rationedNeed(v, extra), usualProbes)
 	if r.probeAll {
 		c.probes = AllProbes
 	}
 	limit := min(max(cmp.Or(r.pace, firstBatch), minBatch), maxBatch)
-	sweeping, busy, take := !need.Any() && r.sweep.wanted(limit), watchCallers(r.Calls), c.take
+	sweeping, busy, take := !c.short.Any() && r.sweep.wanted(limit), watchCallers(r.Calls), c.take
 	if sweeping {
 		take = c.sweep
 	}
-	batch := take(limit)
+	batch = take(limit)
 	if c.err != nil {
 		return false, c.err
 	}
-	wasExhausted := r.exhausted
-	r.exhausted = len(batch) < limit && c.need.Any() && !r.Indexer.Stale()
+	changed := r.noteOutcome(c, len(batch) == limit)
 	if len(batch) > 0 {
 		_, err = r.remove(v, batch, sweeping && busy())
-	} else if wasExhausted != r.exhausted {
+	} else if changed {
 		err = r.Measure(v)
+	}
+	for _, neighbour := range c.relying {
+		neighbour.Wake()
 	}
 	return sweeping || len(batch) == limit || len(batch) > 0 && (r.probeAll || r.rationed), err
 }
 
-// Plan hands visit the deletions that would meet a shortage, in order, until it
+// rationedNeed is what one batch may free: for room only where the vat's state allows
+// it, and for disk space only so much before any is seen to come back.
+func (r *Reclaimer) rationedNeed(v *vat.Vat, extra int64) rules.Need {
+	b := r.Ledger.Balance()
+	if !b.State.MayDelete {
+		return rules.Need{}
+	}
+	need, ration := b.Need.Plus(extra), b.MaxUnconfirmedBytes()+extra-r.Gauge.Pending()
+	r.rationed, need.Limit.Disk = need.At(0).Disk > max(ration, 0), ration
+	// A young open file matters only once young files have most of the vat.
+	deletable, _ := b.Stock.UpTo(retention.MaxValue)
+	if need.At(0).Any() && deletable-need.At(0).Bytes() < b.Usable/2 && time.Since(r.open.searched) > reopenEvery {
+		r.findYoungOpen(v, b.Capacity/openAlertShare)
+		r.open.searched = time.Now()
+	}
+	return need
+}
+
+// noteOutcome keeps why a chooser stopped, and reports whether that bears on the vat's state.
+func (r *Reclaimer) noteOutcome(c *chooser, full bool) (changed bool) {
+	exhausted := !full && c.short.Any() && !c.blocked && !r.Indexer.Stale()
+	changed = exhausted != r.exhausted || c.blocked != r.open.blocking || c.outranked > r.open.outranked
+	r.exhausted, r.waiting, r.open.blocking = exhausted, len(c.relying) > 0, c.blocked
+	r.open.outranked = max(r.open.outranked, c.outranked)
+	return changed
+}
+
+// Plan hands visit the deletions that would meet a need, in order, until it
 // returns false, and returns what would still be short. It deletes nothing.
-func (r *Reclaimer) Plan(v *vat.Vat, need rules.Shortage, probes int, visit func(d store.Decision, left rules.Shortage) bool) (rules.Shortage, error) {
+func (r *Reclaimer) Plan(v *vat.Vat, need rules.Need, probes int, visit func(d store.Decision, left rules.Shortage) bool) (rules.Shortage, error) {
 	c := r.newChooser(v, need, probes)
-	for next, ok := c.next(); ok && visit(next.Decision, c.need); {
+	for next, ok := c.next(); ok && visit(next.Decision, c.need.At(0)); {
 		next, ok = c.next()
 	}
-	return c.need, c.err
+	return c.need.At(retention.MaxValue), c.err
 }
 
 // Evict deletes the given files, unless something protects them.
 func (r *Reclaimer) Evict(v *vat.Vat, files []store.File, reason string) ([]store.Decision, error) {
-	c := r.newChooser(v, rules.Shortage{Quota: rules.Unbounded}, AllProbes)
+	c := r.newChooser(v, rules.Exactly(rules.Shortage{Quota: rules.Unbounded}), AllProbes)
 	var batch []choice
 	for _, f := range files {
 		if chosen, ok := c.offer(f, false); ok && c.err == nil {
@@ -106,7 +144,7 @@ func (r *Reclaimer) remove(v *vat.Vat, batch []choice, background bool) ([]store
 	var disk, inodes int64
 	for i, c := range batch {
 		if outcomes[i] != nil {
-			r.spare(c.Path, outcomes[i])
+			r.spare(c.file, outcomes[i])
 			r.probeAll = true
 			continue
 		}

@@ -44,6 +44,8 @@ type Reclaimer struct {
 	exhausted bool // the last batch ran out of files that may go
 	probeAll  bool // the last batch met a file that had to stay
 	rationed  bool // the last batch stopped short, to see its space come back first
+	waiting   bool // the last batch left some of the work to the vats on its file system
+	open      openFiles
 	sweep     sweep
 	unpruned  map[string]bool // perhaps empty, and handed to a writer
 
@@ -58,10 +60,9 @@ type head struct {
 	spans *store.Span
 }
 
-// ReadHeads returns the date of each class's oldest file that is not held, and
-// the next file to go. If none may, its value is the highest. Call it before choosing.
-func (r *Reclaimer) ReadHeads(totals *store.Totals, now time.Time) (oldest map[string]time.Time, next retention.Victim[store.File], err error) {
-	oldest, heads, queue := map[string]time.Time{}, map[string]head{}, retention.NewQueue[store.File](now)
+// ReadHeads returns each class's oldest file that is not held. Call it before choosing.
+func (r *Reclaimer) ReadHeads(totals *store.Totals) (oldest []store.File, err error) {
+	heads := map[string]head{}
 	for _, g := range totals.Groups {
 		class := r.Config().Class(g.Class)
 		if class == nil || g.Held || g.JustArrived || g.Files == 0 {
@@ -71,28 +72,35 @@ func (r *Reclaimer) ReadHeads(totals *store.Totals, now time.Time) (oldest map[s
 		if h.spans != &g.Spans[0] {
 			files, err := r.Indexer.Index().Oldest(g.Label, nil, 1)
 			if err != nil || len(files) == 0 {
-				return nil, next, errors.Join(err, errors.New("the index is inconsistent; run 'vatctl rescan --rebuild'"))
+				return nil, errors.Join(err, errors.New("the index is inconsistent; run 'vatctl rescan --rebuild'"))
 			}
 			h = head{files[0], &g.Spans[0]}
 		}
-		heads[g.Class], oldest[g.Class] = h, time.Unix(0, h.file.Written)
-		queue.Add(&class.Class, func() (store.File, time.Time, bool) { return h.file, oldest[g.Class], true })
-	}
-	for _, g := range totals.Groups {
-		if g.JustArrived && g.Files > 0 && (oldest[g.Class].IsZero() || g.Spans[0].Oldest < oldest[g.Class].UnixNano()) {
-			oldest[g.Class] = time.Unix(0, g.Spans[0].Oldest)
-		}
+		heads[g.Class], oldest = h, append(oldest, h.file)
 	}
 	r.heads = heads
+	return oldest, nil
+}
+
+// First returns which of the classes' oldest files goes first. If none may, its value is the highest.
+func First(cfg *config.Config, oldest []store.File, now time.Time) retention.Victim[store.File] {
+	queue := retention.NewQueue[store.File](now)
+	for _, f := range oldest {
+		if class := cfg.Class(f.Class); class != nil {
+			queue.Add(&class.Class, func() (store.File, time.Time, bool) { return f, time.Unix(0, f.Written), true })
+		}
+	}
 	next, found := queue.Peek()
 	if !found {
 		next.Value = retention.MaxValue
 	}
-	return oldest, next, nil
+	return next
 }
 
 // Exhausted reports whether the last batch ran out of files that may go.
 func (r *Reclaimer) Exhausted() bool { return r.exhausted }
 
-// Waiting reports whether the last batch stopped short only until the disk or the index has caught up.
-func (r *Reclaimer) Waiting() bool { return (r.Indexer.Stale() || r.rationed) && !r.exhausted }
+// Waiting reports whether the last batch stopped short only until the disk, the index or a neighbour has caught up.
+func (r *Reclaimer) Waiting() bool {
+	return (r.Indexer.Stale() || r.rationed || r.waiting) && !r.exhausted
+}

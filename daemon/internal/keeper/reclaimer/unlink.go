@@ -30,11 +30,17 @@ type permit struct{ victim vat.Victim }
 
 // permit asks rules.WhyKeep about a file. What only the disk can say, unlink finds out.
 func (r *Reclaimer) permit(act rules.Act, f store.File, now time.Time) (permit, error) {
-	known := rules.Indexed(r.Config(), f, now)
+	known := r.describe(f, now)
 	if why := rules.WhyKeep(act, known); why != 0 {
 		return permit{}, errors.New(why.Sentences(known)[0])
 	}
 	return permit{r.victim(f, now)}, nil
+}
+
+func (r *Reclaimer) describe(f store.File, now time.Time) rules.File {
+	known := rules.Indexed(r.Config(), f, now)
+	known.Replacing = r.Ledger.Replacing(f.Path)
+	return known
 }
 
 func (r *Reclaimer) victim(f store.File, now time.Time) vat.Victim {
@@ -49,7 +55,7 @@ func (p permit) unlink(v *vat.Vat) (vat.Info, error) { return v.Remove(p.victim)
 // Examine gathers all that is known of a file, and what the disk says of it now, for rules.WhyKeep.
 func (r *Reclaimer) Examine(v *vat.Vat, f store.File) (rules.File, vat.Info) {
 	now := r.Clock.Now()
-	known := rules.Indexed(r.Config(), f, now)
+	known := r.describe(f, now)
 	info, err := v.Removable(r.victim(f, now))
 	known.DiskSays = err
 	return known, info

@@ -1,0 +1,59 @@
+package keeper
+
+import (
+	"time"
+
+	"github.com/vatd-project/vatd/daemon/internal/rules"
+	"github.com/vatd-project/vatd/store"
+)
+
+// accepted is what the store keeps of the configuration under which deleting was last allowed.
+type accepted struct {
+	Limits rules.Limits `json:"limits"`
+	// Bytes is what each class had before a change that labels files anew, until that is accepted.
+	Bytes map[string]int64 `json:"bytes,omitempty"`
+}
+
+func (l *loop) acceptedTable() store.Table[accepted] {
+	return store.NewTable[accepted](l.env.Store, "accepted")
+}
+
+// limitsChanged reports whether the configuration in force has yet to be accepted.
+func (l *loop) limitsChanged() bool {
+	s := &l.stored
+	return s.Limits != "" && s.Limits != l.settings.limitsDigest || s.Curves != "" && s.Curves != l.settings.curvesDigest
+}
+
+// harm is rules.Change.Harm for a configuration that has yet to be accepted.
+func (l *loop) harm(totals *store.Totals, now time.Time) string {
+	if !l.limitsChanged() || !l.indexer.Known() {
+		return ""
+	}
+	return rules.Change{Config: l.settings.Config, Before: l.accepted.Limits, After: l.settings.limits, BytesBefore: l.accepted.Bytes}.Harm(totals, now)
+}
+
+// noteBytesBefore remembers what each class has, as its files are about to be labelled anew.
+func (l *loop) noteBytesBefore() error {
+	if l.stored.Labels == "" || l.accepted.Bytes != nil || !l.limitsChanged() {
+		return nil
+	}
+	l.accepted.Bytes = map[string]int64{}
+	for _, g := range l.indexer.Index().Totals().Groups {
+		if g.Class != "" {
+			l.accepted.Bytes[g.Class] += g.Bytes
+		}
+	}
+	return l.acceptedTable().Put(l.name, l.accepted)
+}
+
+// accept lets deleting go on under the configuration in force.
+func (l *loop) accept() error {
+	if l.stored.Limits == l.settings.limitsDigest && l.stored.Curves == l.settings.curvesDigest && l.accepted.Bytes == nil {
+		return nil
+	}
+	l.accepted = accepted{Limits: l.settings.limits}
+	if err := l.acceptedTable().Put(l.name, l.accepted); err != nil {
+		return err
+	}
+	return l.persist(func(s *persistedState) { s.Limits, s.Curves = l.settings.limitsDigest, l.settings.curvesDigest })
+}

@@ -1,0 +1,125 @@
+package reclaimer
+
+import (
+	"errors"
+	"time"
+
+	"github.com/vatd-project/vatd/daemon/internal/rules"
+	"github.com/vatd-project/vatd/store"
+	"github.com/vatd-project/vatd/vat"
+)
+
+const (
+	// maxOpen bounds the open files that are remembered, and those of one span that are looked at.
+	maxOpen = 1024
+	// reopenEvery is how often they are tried again.
+	reopenEvery = time.Second
+	// Open files are worth an alert once they have taken the headroom's worth, and this part of the vat.
+	openAlertShare = 100
+)
+
+// openFiles is the files that were found open for writing. They are no room that
+// can be made; and where they are worth less than what would go instead, they are like foreign data.
+type openFiles struct {
+	byPath   map[string]store.File
+	checked  time.Time
+	searched time.Time // for young ones
+	// outranked is the value of the dearest file that a pass wanted in their place.
+	outranked float64
+	// blocking says that the last pass stopped, since they leave too little of the vat.
+	blocking bool
+}
+
+func (o *openFiles) note(f store.File) {
+	if o.byPath == nil {
+		o.byPath = map[string]store.File{}
+	}
+	if _, known := o.byPath[f.Path]; known || len(o.byPath) < maxOpen {
+		o.byPath[f.Path] = f
+	}
+}
+
+// recheckOpen forgets the files that have been closed, and follows the growth of the rest.
+func (r *Reclaimer) recheckOpen(v *vat.Vat) {
+	if len(r.open.byPath) == 0 || time.Since(r.open.checked) < reopenEvery {
+		return
+	}
+	r.open.checked = time.Now()
+	for path := range r.open.byPath {
+		delete(r.open.byPath, path)
+		if f, found, _ := r.Indexer.Index().Get(path); found && !f.Held {
+			r.noteIfOpen(v, f)
+		}
+	}
+	if len(r.open.byPath) == 0 {
+		r.open.outranked = 0
+	}
+}
+
+func (r *Reclaimer) noteIfOpen(v *vat.Vat, f store.File) {
+	r.Progress()
+	if known, _ := r.Examine(v, f); known.Class != nil && errors.Is(known.DiskSays, vat.ErrBusy) {
+		r.open.note(f)
+	}
+}
+
+// findYoungOpen looks among the files that min_age keeps out of the queue. One
+// that grows without end stays young, and would never be met there.
+func (r *Reclaimer) findYoungOpen(v *vat.Vat, large int64) {
+	ix := r.Indexer.Index()
+	for lot := range rules.Lots(r.Config(), ix.Totals(), r.Clock.Now()) {
+		if lot.Keep != rules.Young || lot.Bytes < large {
+			continue
+		}
+		files, _ := ix.Oldest(lot.Label, &store.File{Written: lot.Oldest}, int(min(lot.Files, maxOpen))) // the chooser meets any error too
+		for _, f := range files {
+			if f.Bytes >= large {
+				r.noteIfOpen(v, f)
+			}
+		}
+	}
+}
+
+// openBelow sums the open files that are worth less than value, and returns the largest.
+func (r *Reclaimer) openBelow(value float64, now time.Time) (bytes int64, largest store.File) {
+	for _, f := range r.open.byPath {
+		if known := rules.FileOf(r.Config(), f.Label, f.Written, now); known.Class != nil && known.Class.Curve.Value(known.Age) < value {
+			bytes += f.Bytes
+			if f.Bytes > largest.Bytes {
+				largest = f
+			}
+		}
+	}
+	return bytes, largest
+}
+
+// outrankedByOpen reports whether cheaper open files have left too little of the vat to delete a file of that value.
+func (c *chooser) outrankedByOpen(value float64) bool {
+	if len(c.r.open.byPath) == 0 || value < c.openCheckedTo {
+		return false
+	}
+	const recheckAfter = 0.5 // points of value, so that a batch does not sum them for each file
+	bytes, _ := c.r.openBelow(value, c.now)
+	c.openCheckedTo = value + recheckAfter
+	if bytes > 0 {
+		c.outranked = value
+	}
+	return bytes > 0 && c.balance.Crowded(c.balance.Usable-bytes)
+}
+
+// DiscountOpen takes the open files out of a stock. It returns the paths that other vats
+// must not count on, and what to say of open files that displace dearer data, if any do.
+func (r *Reclaimer) DiscountOpen(stock *rules.Stock, room rules.Room, now time.Time) (stuck map[string]bool, found rules.OpenFiles) {
+	stuck = r.Indexer.Skipped(maxOpen)
+	for path, f := range r.open.byPath {
+		stuck[path] = true
+		if known := rules.FileOf(r.Config(), f.Label, f.Written, now); rules.WhyKeep(rules.Delete, known) == 0 {
+			stock.Discount(known.Class.Curve.Value(known.Age), f.Bytes)
+		}
+	}
+	bytes, largest := r.openBelow(r.open.outranked, now)
+	if r.open.blocking || bytes > max(room.Headroom, room.Capacity/openAlertShare) {
+		found = rules.OpenFiles{Bytes: bytes, Largest: largest.Path, Blocking: r.open.blocking}
+	}
+	return stuck, found
+}
