@@ -175,6 +175,7 @@ func (l *loop) identify(v *vat.Vat) error {
 // begin starts on a disk that has just appeared, or on new settings.
 func (l *loop) begin(v *vat.Vat) error {
 	l.detach()
+	l.env.FileSystems.Join(l.ledger, v.FileSystem()) // at once, or its neighbours would delete in its place during the scan
 	// Before the scan, or a disk that has no figures would be scanned every second.
 	space, err := v.Space()
 	if err == nil {
@@ -197,7 +198,6 @@ func (l *loop) begin(v *vat.Vat) error {
 
 func (l *loop) detach() {
 	l.indexer.Detach()
-	l.env.FileSystems.Leave(l.ledger)
 	l.attached = attachment{}
 	for _, r := range l.requests {
 		r.lastScan = 0

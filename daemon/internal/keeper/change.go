@@ -1,6 +1,7 @@
 package keeper
 
 import (
+	"fmt"
 	"time"
 
 	"github.com/vatd-project/vatd/daemon/internal/rules"
@@ -12,6 +13,14 @@ type accepted struct {
 	Limits rules.Limits `json:"limits"`
 	// Bytes is what each class had before a change that labels files anew, until that is accepted.
 	Bytes map[string]int64 `json:"bytes,omitempty"`
+	// Harm is why the change with the digest HarmOf waits for a yes. New data, which makes the loss a smaller share, is no yes.
+	Harm   string `json:"harm,omitempty"`
+	HarmOf string `json:"harm_of,omitempty"`
+}
+
+// changeDigest covers all that decides whether the configuration in force has to wait.
+func (s settings) changeDigest() string {
+	return fmt.Sprint(s.limitsDigest, s.curvesDigest, s.Node.ConfirmAbove)
 }
 
 func (l *loop) acceptedTable() store.Table[accepted] {
@@ -28,8 +37,19 @@ func (l *loop) limitsChanged() bool {
 func (l *loop) harm(totals *store.Totals, now time.Time) string {
 	if !l.limitsChanged() || !l.indexer.Known() {
 		return ""
+	} else if l.accepted.HarmOf == l.settings.changeDigest() {
+		return l.accepted.Harm
 	}
 	return rules.Change{Config: l.settings.Config, Before: l.accepted.Limits, After: l.settings.limits, BytesBefore: l.accepted.Bytes}.Harm(totals, now)
+}
+
+// noteHarm remembers what the configuration in force was first found to cost, if anything.
+func (l *loop) noteHarm(harm string) error {
+	if harm == "" || l.accepted.HarmOf == l.settings.changeDigest() {
+		return nil
+	}
+	l.accepted.Harm, l.accepted.HarmOf = harm, l.settings.changeDigest()
+	return l.acceptedTable().Put(l.name, l.accepted)
 }
 
 // noteBytesBefore remembers what each class has, as its files are about to be labelled anew.
@@ -48,7 +68,7 @@ func (l *loop) noteBytesBefore() error {
 
 // accept lets deleting go on under the configuration in force.
 func (l *loop) accept() error {
-	if l.stored.Limits == l.settings.limitsDigest && l.stored.Curves == l.settings.curvesDigest && l.accepted.Bytes == nil {
+	if l.stored.Limits == l.settings.limitsDigest && l.stored.Curves == l.settings.curvesDigest && l.accepted.Bytes == nil && l.accepted.Harm == "" {
 		return nil
 	}
 	l.accepted = accepted{Limits: l.settings.limits}

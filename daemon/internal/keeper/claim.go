@@ -97,14 +97,20 @@ const affordProbes = 4096
 
 // afford checks, file by file, that a shortage can be met with data worth no more than the claim's.
 func (c *Claim) afford(v *vat.Vat, r *reclaimer.Reclaimer, need rules.Shortage, probes int, visit func(store.Decision)) (refusal error) {
-	left, err := r.Plan(v, rules.Exactly(need), probes, func(d store.Decision, left rules.Shortage) bool {
+	left, others, err := r.Plan(v, rules.Exactly(need), probes, func(d store.Decision, left rules.Shortage) bool {
 		if d.Action == string(api.ActionDeleted) && d.Value > c.Value {
 			refusal = c.refuse(rules.TooCheap(c.Write, d.Value))
 		}
 		visit(d)
 		return refusal == nil && left.Any()
 	})
-	if refusal == nil && left.Any() {
+	switch {
+	case refusal != nil:
+	case others.Dearest > c.Value:
+		refusal = c.refuse(rules.TooCheap(c.Write, others.Dearest))
+	case others.Unconfirmed != "":
+		refusal = c.refuse(fmt.Errorf("shares its file system with vat %s, which has cheaper data and is %s", others.Unconfirmed, api.StateNeedsConfirm))
+	case left.Any():
 		refusal = c.refuse(fmt.Errorf("is %s short: the rest is held, younger than min_age, open for writing or of no class", rules.Size(max(left.Bytes(), c.k.ledger.Last().Room.Block))))
 	}
 	return cmp.Or(err, refusal)
@@ -131,7 +137,14 @@ func (c *Claim) Preview(ctx context.Context, bytes int64, check func(*vat.Vat) e
 // Cover makes sure that the claim has room for n more bytes, and counts them as
 // written. Call it before each write of a draft.
 func (c *Claim) Cover(ctx context.Context, n int64) error {
-	for lack, stride := c.k.ledger.Spend(c.Claim, n); lack > 0; lack, stride = c.k.ledger.Spend(c.Claim, n) {
+	for {
+		if err := c.k.ledger.Displaced(c.Claim); err != nil {
+			return err
+		}
+		lack, stride := c.k.ledger.Spend(c.Claim, n)
+		if lack == 0 {
+			return nil
+		}
 		// A longer stride saves asking, but must not be why the write is refused.
 		err := c.grow(ctx, stride, stride)
 		if err != nil && stride > lack && ctx.Err() == nil {
@@ -141,8 +154,16 @@ func (c *Claim) Cover(ctx context.Context, n int64) error {
 			return err
 		}
 	}
-	return nil
 }
+
+// OfferDraft lets dearer data take the room of the claim's draft, until Land or KeepDraft. Cover and Land then fail.
+func (c *Claim) OfferDraft(draft *vat.Draft) {
+	file := draft.File()
+	c.k.ledger.OfferDraft(c.Claim, func() { _ = file.Truncate(0) }) // if it fails, the space comes back when the put ends
+}
+
+// KeepDraft reports whether the draft is whole, and then it stays so.
+func (c *Claim) KeepDraft() bool { return c.k.ledger.KeepDraft(c.Claim) == nil }
 
 // Land runs name, which gives path to the draft that the claim covers. Every file
 // that vatd writes gets its names through it. The room stays claimed until the index has the file.

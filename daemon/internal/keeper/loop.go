@@ -69,6 +69,7 @@ func (l *loop) assemble() {
 }
 
 func (l *loop) run(ctx context.Context) {
+	defer l.env.FileSystems.Leave(l.ledger)
 	defer l.detach()
 	defer l.reclaimer.Summarize(true)
 	for ctx.Err() == nil {
@@ -117,6 +118,7 @@ func (l *loop) turn() (more bool) {
 		return more
 	}
 	l.detach()
+	l.env.FileSystems.Leave(l.ledger)
 	if errors.Is(err, store.ErrReplaced) {
 		l.indexer.Use(nil)
 		return true
@@ -138,7 +140,8 @@ func (l *loop) work(v *vat.Vat) (more bool, err error) {
 		l.activity.progress()
 	}
 	more, err = l.reclaimer.DeleteBatch(v, 0)
-	return more || l.indexer.Scanning(math.MaxInt, true) || l.indexer.Stale(), err
+	displaced := err == nil && l.ledger.DisplaceDraft()
+	return more || displaced || l.indexer.Scanning(math.MaxInt, true) || l.indexer.Stale(), err
 }
 
 func (l *loop) deleted(batch []store.Decision) {

@@ -50,6 +50,7 @@ func (l *loop) measure(v *vat.Vat) error {
 	if space.ReadOnly {
 		facts.WhyReadOnly = mounts.Read().Of(mounts.Resolve(conf.Path)).WhyReadOnly()
 	}
+	m.Open = l.reclaimer.ShareOpen(m.Neighbours, m.Room)
 	m.Stuck, facts.Open = l.reclaimer.DiscountOpen(&m.Stock, m.Room, now)
 	l.env.Alerts.Set(event.OpenFiles, l.name, facts.Open.String())
 	rivals := slices.Clip(m.Oldest)
@@ -80,7 +81,7 @@ func (l *loop) measure(v *vat.Vat) error {
 func (l *loop) measureRoom(v *vat.Vat, totals *store.Totals) (m ledger.Measure, err error) {
 	m = ledger.Measure{Index: l.indexer.Index(), Wake: l.inbox.changed.Send, QuotaUnverified: l.indexer.Scanning(l.firstScan, true)}
 	// The neighbours before the disk: what they free in between is then counted twice, rather than freed twice.
-	m.Turns, m.TurnsTaken, m.Neighbours = l.env.FileSystems.Join(l.ledger, l.fileSystem)
+	m.Sharing = l.env.FileSystems.Join(l.ledger, l.fileSystem)
 	m.Room, err = l.gauge.Measure(v, l.settings.vat, totals, m.Neighbours)
 	m.Pending = l.gauge.Pending()
 	s := Status{ID: v.ID(), Totals: totals, Scanning: l.indexer.Scanning(math.MaxInt, true), Oldest: map[string]time.Time{},
@@ -120,6 +121,8 @@ func (l *loop) remember(facts *rules.Vat, indexed bool) error {
 	facts.NotFreeing = l.stored.NotFreeing
 	if err == nil && indexed && facts.NeedsConfirm() == "" {
 		err = l.accept()
+	} else if err == nil && indexed {
+		err = l.noteHarm(facts.Harm)
 	}
 	return err
 }
@@ -177,6 +180,9 @@ func (l *loop) publish(m ledger.Measure) {
 	l.env.Alerts.Set(event.FilesSkipped, l.name, l.indexer.SkipReport())
 	if before != m.State.Name {
 		l.env.StateChanged(l.name)
+		for _, n := range m.Neighbours {
+			n.Wake()
+		}
 	}
 }
 

@@ -9,6 +9,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/vatd-project/vatd/daemon/api"
 	"github.com/vatd-project/vatd/daemon/internal/keeper/indexer"
 	"github.com/vatd-project/vatd/daemon/internal/keeper/ledger"
 	"github.com/vatd-project/vatd/daemon/internal/rules"
@@ -16,7 +17,10 @@ import (
 	"github.com/vatd-project/vatd/vat"
 )
 
-var errPinChanged = errors.New("its hold or class has changed since it was copied")
+var (
+	errPinChanged  = errors.New("its hold or class has changed since it was copied")
+	errUnconfirmed = errors.New("a change of the configuration waits for 'vatctl confirm' on its vat")
+)
 
 // A Name is one of a file's names, and how it is treated.
 type Name struct {
@@ -63,6 +67,12 @@ func (m MoveEnd) Prepare(ctx context.Context, files []store.File) ([]MoveFile, e
 		for _, f := range files {
 			if !seen[f.Inode] || f.Links < 2 {
 				seen[f.Inode], prepared = true, append(prepared, p.prepare(v, f))
+			}
+		}
+		// A vat that had none of these files has accepted the change, and would delete them.
+		if m.ledger.Last().State.Name == api.StateNeedsConfirm {
+			for i := range prepared {
+				prepared[i].Err = errUnconfirmed
 			}
 		}
 		return prepared, nil

@@ -53,13 +53,21 @@ func (k *Keeper) Reclaim(ctx context.Context, extra int64, dryRun bool) (api.Rec
 			out.Problems = append(out.Problems, fmt.Sprintf("vat %s stays %s short: %s", k.name, rules.Size(need.Bytes()), why))
 		}
 	}
+	least, fell := int64(rules.Unbounded), time.Now() // the shortage at its smallest, and when it got there
 	r := request{needs: scanned, collect: collect, run: func(v *vat.Vat, p parts) (bool, error) {
 		more, err := p.reclaimer.DeleteBatch(v, extra)
 		need, s := k.ledger.Balance().Need.Plus(extra), k.Status()
+		left := need.At(0).Bytes()
+		if left < least || !p.reclaimer.Relying() {
+			least, fell = left, time.Now()
+		}
 		if err != nil || more {
 			return false, err
 		} else if !k.ledger.Last().State.MayDelete || s.State == api.StateCrowded {
 			problem(s)
+		} else if time.Since(fell) > k.env.Patience.Free { // the other vat may not have been asked
+			out.ShortfallBytes = max(left, 0)
+			out.Problems = append(out.Problems, fmt.Sprintf("vat %s stays %s short: the cheapest files of its file system are on another vat; reclaim on all vats", k.name, rules.Size(left)))
 		} else if p.reclaimer.Waiting() && need.At(0).Any() {
 			return false, nil
 		} else if p.reclaimer.Exhausted() {
@@ -77,7 +85,7 @@ func (k *Keeper) Reclaim(ctx context.Context, extra int64, dryRun bool) (api.Rec
 				problem(s)
 				need = rules.Need{} // only what has expired goes
 			}
-			left, err := p.reclaimer.Plan(v, need, reclaimer.AllProbes, func(d store.Decision, _ rules.Shortage) bool {
+			left, _, err := p.reclaimer.Plan(v, need, reclaimer.AllProbes, func(d store.Decision, _ rules.Shortage) bool {
 				collect([]store.Decision{d})
 				return ctx.Err() == nil
 			})

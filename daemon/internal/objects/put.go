@@ -100,7 +100,7 @@ func (o *Local) store(ctx context.Context, p put, data io.Reader) (_ api.Stored,
 		rest, err = http.NoBody, o.Doubts.publish(k.Name(), p.path, u.draft, func() error { return u.publish(ctx, p, exists) })
 	}
 	noRoom := route.HasCode(err, api.CodeRefused)
-	if (noRoom && u.unwritten != nil || route.HasCode(err, api.CodeUnavailable)) && !exists && k.Status().State == api.StateDraining {
+	if (noRoom && u.unwritten != nil || route.HasCode(err, api.CodeUnavailable)) && !exists && k.Status().State == api.StateDraining && u.claim.KeepDraft() {
 		// Nothing may land on a vat that is being emptied, and a pipe cannot send its data again.
 		charge.Correct(0)
 		p.Forced, p.Setup = ForcedVat{}, o.Vats.Current()

@@ -39,6 +39,7 @@ func beginUpload(ctx context.Context, k vats.Vat, w Write, elsewhere func() bool
 		u.end()
 		return nil, explainWriteError(claim.Keeper(), "", err)
 	}
+	claim.OfferDraft(u.draft)
 	claim.Elsewhere = nil // once data has been read, there is no going back
 	return u, nil
 }

@@ -70,7 +70,8 @@ func (c Change) Harm(totals *store.Totals, now time.Time) string {
 		l, was, age := losses[lot.Class], c.Before[lot.Class], now.Sub(time.Unix(0, lot.Oldest))
 		switch {
 		case lot.Held:
-		case lot.Expired && (was.MaxAge == 0 || age < was.MaxAge):
+		// Files that were labelled anew may have had another class or date, under which they had not expired.
+		case lot.Expired && (was.MaxAge == 0 || age < was.MaxAge || c.BytesBefore != nil):
 			l.expired += lot.Bytes
 		case was.Values != nil && before.of(lot.Class, was.step(age))-after.of(lot.Class, c.After[lot.Class].step(age)) > harmfulFall:
 			l.demoted += lot.Bytes

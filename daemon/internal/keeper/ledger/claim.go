@@ -20,6 +20,9 @@ type Claim struct {
 	indexedBytes int64 // what its file takes up, once the index has seen it
 	// landed: its file has a name. seen: the index has the file. closed: the room is given back.
 	landed, seen, closed bool
+	// emptyDraft is set while dearer data may take its room, and displaced once that has happened.
+	emptyDraft func()
+	displaced  bool
 }
 
 // NewClaim returns an empty claim for data of that class and value.
@@ -142,6 +145,9 @@ var errDraining = api.Errorf(api.CodeUnavailable, "its vat has begun to drain; t
 
 // Land runs name, which gives path to the claim's draft with that inode.
 func (l *Ledger) Land(c *Claim, inode uint64, path string, name func() error) error {
+	if err := l.KeepDraft(c); err != nil {
+		return err
+	}
 	l.mu.Lock()
 	draining := l.events.Draining
 	if !c.closed && !draining {
@@ -199,11 +205,14 @@ func (l *Ledger) seenLocked(c *Claim) {
 func (l *Ledger) BeginReplace(path string) (end func()) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.replacing[path] = true
+	l.replacing[path]++
 	return func() {
 		l.mu.Lock()
 		defer l.mu.Unlock()
-		delete(l.replacing, path)
+		l.replacing[path]--
+		if l.replacing[path] == 0 {
+			delete(l.replacing, path)
+		}
 	}
 }
 
@@ -211,5 +220,5 @@ func (l *Ledger) BeginReplace(path string) (end func()) {
 func (l *Ledger) Replacing(path string) bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	return l.replacing[path]
+	return l.replacing[path] > 0
 }

@@ -46,15 +46,13 @@ type Measure struct {
 	// Reclassed has the paths that an admin has given a class.
 	Reclassed map[string]string
 
-	// Neighbours are the other vats on its file system. TurnsTaken is Turns.Taken from before the measure.
-	Neighbours []Neighbour
-	Turns      *Turns
-	TurnsTaken int64
-	// The rest is for them: its index and each class's oldest file there, the files
-	// that it cannot delete, the space that it waits for, and how to wake it.
+	Sharing
+	// The rest is for its neighbours: its index and each class's oldest file there, the files that it
+	// cannot delete and those of them that are open, the space that it waits for, and how to wake it.
 	Index   *store.Index
 	Oldest  []store.File
 	Stuck   map[string]bool
+	Open    []string
 	Pending int64
 	Wake    func()
 }
@@ -70,7 +68,7 @@ type Ledger struct {
 	claimed   int64
 	promises  promises
 	owed      []rules.Demand // cheapest first
-	replacing map[string]bool
+	replacing map[string]int // how many overwrites, and previews of one, each path has
 	landed    []landing
 	naming    map[uint64]*Claim // by the inode of a draft that is about to get its name
 	// indexed and grown are what the index has taken in since the last measure.
@@ -84,7 +82,7 @@ func New(name, path string, blockedFor func() time.Duration, stallAfter time.Dur
 	return &Ledger{blockedFor: blockedFor, events: rules.Events{StallAfter: stallAfter},
 		measure: &Measure{Status: Status{VatStatus: api.VatStatus{Name: name, Path: path}, Totals: &store.Totals{}},
 			State: rules.State{Name: api.StateScanning, Detail: "it is being opened"}},
-		claims: map[*Claim]struct{}{}, promises: promises{}, replacing: map[string]bool{}, naming: map[uint64]*Claim{}, grown: map[string]int64{}}
+		claims: map[*Claim]struct{}{}, promises: promises{}, replacing: map[string]int{}, naming: map[uint64]*Claim{}, grown: map[string]int64{}}
 }
 
 func (l *Ledger) reservedLocked() int64 { return l.claimed + l.promises.bytes() }

@@ -2,10 +2,10 @@ package ledger
 
 import (
 	"cmp"
-	"slices"
 	"sync"
 	"sync/atomic"
 
+	"github.com/vatd-project/vatd/daemon/api"
 	"github.com/vatd-project/vatd/daemon/internal/rules"
 )
 
@@ -29,27 +29,42 @@ type Neighbour struct {
 	*Measure
 	Drafted int64
 	Demands rules.Demands
+	// Replacing is its ledger's.
+	Replacing func(path string) bool
 }
 
-// Join notes that l's vat is on the named file system, and returns that one's turns, how many
-// have been taken, and its other vats.
-func (f *FileSystems) Join(l *Ledger, fileSystem string) (turns *Turns, taken int64, neighbours []Neighbour) {
+// Sharing is how a vat stands to the others on its file system.
+type Sharing struct {
+	Neighbours []Neighbour
+	// NeighbourUnknown says that one of them has yet to find out which files it has.
+	NeighbourUnknown bool
+	Turns            *Turns
+	// TurnsTaken is Turns.Taken from before the neighbours were looked at.
+	TurnsTaken int64
+}
+
+// Join notes that l's vat is on the named file system.
+func (f *FileSystems) Join(l *Ledger, fileSystem string) Sharing {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if f.members == nil {
 		f.members, f.turns = map[*Ledger]string{}, map[string]*Turns{}
 	}
 	f.members[l], f.turns[fileSystem] = fileSystem, cmp.Or(f.turns[fileSystem], &Turns{})
-	taken = f.turns[fileSystem].Taken.Load()
+	s := Sharing{Turns: f.turns[fileSystem], TurnsTaken: f.turns[fileSystem].Taken.Load()}
 	for other, on := range f.members {
-		if on == fileSystem && other != l {
-			b := other.Balance()
-			m := *b.Measure
-			m.Neighbours = nil // or each measure would keep all earlier ones in memory
-			neighbours = append(neighbours, Neighbour{&m, b.Drafted, b.Need.Own})
+		if on != fileSystem || other == l {
+			continue
+		}
+		b := other.Balance()
+		m := *b.Measure
+		m.Neighbours = nil // or each measure would keep all earlier ones in memory
+		s.NeighbourUnknown = s.NeighbourUnknown || m.Status.ID == "" || m.State.Name == api.StateScanning
+		if m.Index != nil {
+			s.Neighbours = append(s.Neighbours, Neighbour{&m, b.Drafted, b.Need.Own, other.Replacing})
 		}
 	}
-	return f.turns[fileSystem], taken, slices.DeleteFunc(neighbours, func(n Neighbour) bool { return n.Index == nil })
+	return s
 }
 
 // Leave notes that l's vat is not there just now.

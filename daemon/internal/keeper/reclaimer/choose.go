@@ -40,7 +40,8 @@ type chooser struct {
 	probes int
 	chosen map[uint64]int64 // names, by inode, of files with hard links
 	// relying has the neighbours whose files it has counted on.
-	relying []*ledger.Measure
+	relying  []*ledger.Measure
+	reliance Reliance
 	// See outrankedByOpen. blocked says that it has stopped for that reason.
 	openCheckedTo, outranked float64
 	blocked                  bool
@@ -122,12 +123,12 @@ func (c *chooser) next() (choice, bool) {
 			break
 		}
 		c.queue.Pop()
-		if next.File.owner != nil {
-			c.countOn(next.File)
-			continue
-		} else if !next.Expired && c.outrankedByOpen(next.Value) {
+		if !next.Expired && c.outrankedByOpen(next.Value) {
 			c.blocked = true
 			break
+		} else if next.File.owner != nil {
+			c.countOn(next)
+			continue
 		}
 		if chosen, ok := c.consider(next); ok && c.err == nil {
 			return chosen, true

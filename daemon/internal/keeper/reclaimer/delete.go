@@ -79,6 +79,9 @@ func (r *Reclaimer) rationedNeed(v *vat.Vat, extra int64) rules.Need {
 		return rules.Need{}
 	}
 	need, ration := b.Need.Plus(extra), b.MaxUnconfirmedBytes()+extra-r.Gauge.Pending()
+	if b.NeighbourUnknown { // it may have cheaper files
+		ration, need.Base.Inodes = 0, 0
+	}
 	r.rationed, need.Limit.Disk = need.At(0).Disk > max(ration, 0), ration
 	// A young open file matters only once young files have most of the vat.
 	deletable, _ := b.Stock.UpTo(retention.MaxValue)
@@ -94,18 +97,18 @@ func (r *Reclaimer) noteOutcome(c *chooser, full bool) (changed bool) {
 	exhausted := !full && c.short.Any() && !c.blocked && !r.Indexer.Stale()
 	changed = exhausted != r.exhausted || c.blocked != r.open.blocking || c.outranked > r.open.outranked
 	r.exhausted, r.waiting, r.open.blocking = exhausted, len(c.relying) > 0, c.blocked
-	r.open.outranked = max(r.open.outranked, c.outranked)
+	r.relying, r.open.outranked = r.waiting, max(r.open.outranked, c.outranked)
 	return changed
 }
 
 // Plan hands visit the deletions that would meet a need, in order, until it
-// returns false, and returns what would still be short. It deletes nothing.
-func (r *Reclaimer) Plan(v *vat.Vat, need rules.Need, probes int, visit func(d store.Decision, left rules.Shortage) bool) (rules.Shortage, error) {
+// returns false, and returns what would still be short and what it left to other vats. It deletes nothing.
+func (r *Reclaimer) Plan(v *vat.Vat, need rules.Need, probes int, visit func(d store.Decision, left rules.Shortage) bool) (rules.Shortage, Reliance, error) {
 	c := r.newChooser(v, need, probes)
 	for next, ok := c.next(); ok && visit(next.Decision, c.need.At(0)); {
 		next, ok = c.next()
 	}
-	return c.need.At(retention.MaxValue), c.err
+	return c.need.At(retention.MaxValue), c.reliance, c.err
 }
 
 // Evict deletes the given files, unless something protects them.

@@ -3,8 +3,10 @@ package reclaimer
 import (
 	"slices"
 
+	"github.com/vatd-project/vatd/daemon/api"
 	"github.com/vatd-project/vatd/daemon/internal/keeper/ledger"
 	"github.com/vatd-project/vatd/daemon/internal/rules"
+	"github.com/vatd-project/vatd/policy/retention"
 	"github.com/vatd-project/vatd/store"
 	"github.com/vatd-project/vatd/vat"
 )
@@ -18,22 +20,39 @@ type candidate struct {
 	owner *ledger.Neighbour // nil if it is this vat's
 }
 
-// addNeighbours queues the files of the vats that can free the same space.
+// addNeighbours queues the files of the vats that can free the same space, now or after a yes.
 func (c *chooser) addNeighbours() {
 	for _, n := range c.balance.Neighbours {
 		for _, oldest := range n.Oldest {
-			if class := c.r.Config().Class(oldest.Class); class != nil && n.State.MayDelete {
+			if class := c.r.Config().Class(oldest.Class); class != nil && (n.State.MayDelete || n.State.Name == api.StateNeedsConfirm) {
 				c.queue.Add(&class.Class, c.source(n.Index, candidate{oldest, &n}))
 			}
 		}
 	}
 }
 
-// countOn takes a neighbour's file off the need, and has that vat woken to delete it.
-func (c *chooser) countOn(f candidate) {
-	if f.Links < 2 && !f.owner.Stuck[f.Path] && (c.short.Disk > 0 || c.short.Inodes > 0) {
-		c.need.Free(rules.Shortage{Disk: f.Bytes, Inodes: 1})
+// A Reliance describes the files of other vats that a plan counts on.
+type Reliance struct {
+	// Dearest is the highest value among those that have not expired.
+	Dearest float64
+	// Unconfirmed names a vat whose files cannot go until an admin says yes; "" if there is none.
+	Unconfirmed string
+}
+
+// countOn takes a neighbour's file off the need, and has that vat woken to delete it if it may.
+func (c *chooser) countOn(next retention.Victim[candidate]) {
+	f := next.File
+	if f.Links > 1 || f.owner.Stuck[f.Path] || f.owner.Replacing(f.Path) || c.short.Disk <= 0 && c.short.Inodes <= 0 {
+		return
+	}
+	c.need.Free(rules.Shortage{Disk: f.Bytes, Inodes: 1})
+	if !next.Expired {
+		c.reliance.Dearest = max(c.reliance.Dearest, next.Value)
+	}
+	if f.owner.State.MayDelete {
 		c.relying = append(slices.DeleteFunc(c.relying, func(m *ledger.Measure) bool { return m == f.owner.Measure }), f.owner.Measure)
+	} else {
+		c.reliance.Unconfirmed = f.owner.Status.Name
 	}
 }
 

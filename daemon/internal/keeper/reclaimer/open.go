@@ -2,8 +2,11 @@ package reclaimer
 
 import (
 	"errors"
+	"maps"
+	"slices"
 	"time"
 
+	"github.com/vatd-project/vatd/daemon/internal/keeper/ledger"
 	"github.com/vatd-project/vatd/daemon/internal/rules"
 	"github.com/vatd-project/vatd/store"
 	"github.com/vatd-project/vatd/vat"
@@ -22,6 +25,7 @@ const (
 // can be made; and where they are worth less than what would go instead, they are like foreign data.
 type openFiles struct {
 	byPath   map[string]store.File
+	nearby   []store.File // on other vats, where they take this one's room
 	checked  time.Time
 	searched time.Time // for young ones
 	// outranked is the value of the dearest file that a pass wanted in their place.
@@ -51,9 +55,27 @@ func (r *Reclaimer) recheckOpen(v *vat.Vat) {
 			r.noteIfOpen(v, f)
 		}
 	}
-	if len(r.open.byPath) == 0 {
+}
+
+func (o *openFiles) none() bool { return len(o.byPath)+len(o.nearby) == 0 }
+
+// ShareOpen takes note of the neighbours' open files, and returns the paths of the vat's own.
+func (r *Reclaimer) ShareOpen(neighbours []ledger.Neighbour, room rules.Room) []string {
+	r.open.nearby = nil
+	if room.Quota != rules.Unbounded {
+		neighbours = nil // a capacity has none of their bytes in it
+	}
+	for _, n := range neighbours {
+		for _, path := range n.Open {
+			if f, found, _ := n.Index.Get(path); found { // an error is for its own vat to report
+				r.open.nearby = append(r.open.nearby, f)
+			}
+		}
+	}
+	if r.open.none() {
 		r.open.outranked = 0
 	}
+	return slices.Collect(maps.Keys(r.open.byPath))
 }
 
 func (r *Reclaimer) noteIfOpen(v *vat.Vat, f store.File) {
@@ -82,7 +104,7 @@ func (r *Reclaimer) findYoungOpen(v *vat.Vat, large int64) {
 
 // openBelow sums the open files that are worth less than value, and returns the largest.
 func (r *Reclaimer) openBelow(value float64, now time.Time) (bytes int64, largest store.File) {
-	for _, f := range r.open.byPath {
+	for _, f := range slices.AppendSeq(slices.Clip(r.open.nearby), maps.Values(r.open.byPath)) {
 		if known := rules.FileOf(r.Config(), f.Label, f.Written, now); known.Class != nil && known.Class.Curve.Value(known.Age) < value {
 			bytes += f.Bytes
 			if f.Bytes > largest.Bytes {
@@ -95,7 +117,7 @@ func (r *Reclaimer) openBelow(value float64, now time.Time) (bytes int64, larges
 
 // outrankedByOpen reports whether cheaper open files have left too little of the vat to delete a file of that value.
 func (c *chooser) outrankedByOpen(value float64) bool {
-	if len(c.r.open.byPath) == 0 || value < c.openCheckedTo {
+	if c.r.open.none() || value < c.openCheckedTo {
 		return false
 	}
 	const recheckAfter = 0.5 // points of value, so that a batch does not sum them for each file

@@ -45,6 +45,7 @@ type Reclaimer struct {
 	probeAll  bool // the last batch met a file that had to stay
 	rationed  bool // the last batch stopped short, to see its space come back first
 	waiting   bool // the last batch left some of the work to the vats on its file system
+	relying   bool // and counted on their files
 	open      openFiles
 	sweep     sweep
 	unpruned  map[string]bool // perhaps empty, and handed to a writer
@@ -99,6 +100,9 @@ func First(cfg *config.Config, oldest []store.File, now time.Time) retention.Vic
 
 // Exhausted reports whether the last batch ran out of files that may go.
 func (r *Reclaimer) Exhausted() bool { return r.exhausted }
+
+// Relying reports whether the last batch counted on a neighbour to delete cheaper files.
+func (r *Reclaimer) Relying() bool { return r.relying }
 
 // Waiting reports whether the last batch stopped short only until the disk, the index or a neighbour has caught up.
 func (r *Reclaimer) Waiting() bool {
