@@ -42,6 +42,7 @@ type bench struct {
 	skew         atomic.Int64 // added to the system's date
 	patience     keeper.Patience
 	loopPatience time.Duration
+	onStep       func(name string)
 	onLog        atomic.Pointer[func(message string)] // called by whatever logs, before it does
 
 	logMu sync.Mutex
@@ -89,7 +90,7 @@ func (b *bench) start() *bench {
 	cfg, err := b.load()
 	must(b.t, err)
 	b.node, err = Start(Options{Config: cfg, Log: slog.New(benchHandler{slog.NewTextHandler(b, nil), b}), patience: b.patience, loopPatience: b.loopPatience,
-		wall: func() time.Time { return time.Now().Add(time.Duration(b.skew.Load())) }})
+		moveStep: b.onStep, wall: func() time.Time { return time.Now().Add(time.Duration(b.skew.Load())) }})
 	must(b.t, err)
 	b.t.Cleanup(func() {
 		if b.node != nil {

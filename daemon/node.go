@@ -148,7 +148,7 @@ func (n *Node) build(o Options, peers *fleet.Peers, stateChanged func(vat string
 
 	// These lead back from a part to one that is made after it.
 	n.vats.Env = keeper.Env{Meter: meter, Store: n.store, Clock: clock, Log: n.log, Alerts: n.alerts, Patience: cmp.Or(o.patience, keeper.DefaultPatience),
-		FileSystems: &ledger.FileSystems{}, StateChanged: stateChanged, AwaitHolds: fleet.AwaitHolds, Arrived: n.planner.Arrived, Calls: n.server.Calls}
+		FileSystems: &ledger.FileSystems{}, StateChanged: stateChanged, AwaitHolds: fleet.AwaitHolds, Arrived: n.planner.Arrived, Calls: n.server.Calls, Step: o.moveStep}
 	local.CheckSettled = n.moves.Mover.CheckSettled
 	n.vats.Draining, n.planner.Adopted = n.moves.Mover.IsDraining, n.moves.OrderPlanned
 	newCoordinator := cluster.NewLocal

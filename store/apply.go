@@ -198,7 +198,7 @@ func (e *editor) decode(key, value []byte) entry {
 }
 
 func (e *editor) entryOf(c *Change) entry {
-	return entry{e.groupOf(c.Label), e.run, c.Written, c.Modified, c.Size, c.Bytes, c.Inode, c.Links, c.Arrived, c.Born}
+	return entry{e.groupOf(c.Label), e.run, c.Written, c.Modified, c.Size, c.Bytes, c.Inode, c.Links, c.Arrived, c.Born, c.Lent}
 }
 
 // replace returns the value to store for a change to an indexed file.
@@ -206,7 +206,7 @@ func (e *editor) replace(c *Change, old entry, oldValue []byte) []byte {
 	var next entry
 	if !c.Gone {
 		if next = e.entryOf(c); !e.update.Redate && old.inode == next.inode && old.modified == next.modified && old.arrived == next.arrived {
-			next.written = old.written
+			next.written, next.lent = old.written, old.lent
 		}
 	}
 	if c.Gone || old.group != next.group || old.written != next.written {

@@ -16,6 +16,8 @@ type Label struct {
 	// JustArrived sets apart the files that are older than their stay on the vat,
 	// for as long as that protects them. The index lists them by Arrived too.
 	JustArrived bool
+	// Mixed sets apart the members of an object whose files are not all of one class.
+	Mixed bool
 }
 
 // A File is what the index knows of one name. Times are Unix nanoseconds.
@@ -33,6 +35,8 @@ type File struct {
 	Arrived int64
 	// Born is its birth time, where that is later than its date can account for; else 0.
 	Born int64
+	// Lent is how much later Written is for the sake of a newer member of its object.
+	Lent int64
 }
 
 // entry is a File as stored, under both its path key and its order key.
@@ -41,18 +45,22 @@ type entry struct {
 	written, modified, size, bytes int64
 	inode                          uint64
 	links                          uint32
-	arrived, born                  int64 // stored only if either is set
+	arrived, born                  int64 // stored only if either or lent is set
+	lent                           int64 // stored only if it is set
 }
 
 func (e entry) file(path string, label Label) File {
 	return File{Path: path, Label: label, Written: e.written, Modified: e.modified, Size: e.size, Bytes: e.bytes, Inode: e.inode, Links: e.links,
-		Arrived: e.arrived, Born: e.born}
+		Arrived: e.arrived, Born: e.born, Lent: e.lent}
 }
 
 func (e entry) append(b []byte) []byte {
 	b = appendInts(b, int64(e.group), int64(e.run), e.written, e.modified-e.written, e.size, e.bytes-e.size, int64(e.inode), int64(e.links))
-	if e.arrived != 0 || e.born != 0 {
+	if e.arrived != 0 || e.born != 0 || e.lent != 0 {
 		b = appendInts(b, e.arrived, e.born)
+	}
+	if e.lent != 0 {
+		b = appendInts(b, e.lent)
 	}
 	return b
 }
@@ -66,6 +74,9 @@ func decodeEntry(value []byte) (entry, error) {
 	e.inode, e.links = uint64(d.int()), uint32(d.int())
 	if d.more() {
 		e.arrived, e.born = d.int(), d.int()
+	}
+	if d.more() {
+		e.lent = d.int()
 	}
 	return e, d.err
 }

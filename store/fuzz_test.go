@@ -13,7 +13,7 @@ import (
 // The decoders get bytes with a good checksum, or they would never be reached.
 
 func FuzzEntry(f *testing.F) {
-	f.Add(entry{1, 2, math.MinInt64, math.MaxInt64, 5, 4096, math.MaxUint64, 1, 7, 0}.append(nil))
+	f.Add(entry{1, 2, math.MinInt64, math.MaxInt64, 5, 4096, math.MaxUint64, 1, 7, 0, 11}.append(nil))
 	f.Add([]byte{0x80})
 	f.Fuzz(func(t *testing.T, value []byte) {
 		if e, err := decodeEntry(value); err == nil {

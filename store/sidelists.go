@@ -35,16 +35,19 @@ var (
 	// byInode has the files with an Arrived. Their dates may be shared by a whole
 	// archive, or differ between the names of one file, so they are no way to find them.
 	byInode = sideList{[]byte("inodes"), func(_ *Totals, e entry) (sideKey, bool) {
-		return sideKey{number: int64(e.inode)}, e.arrived != 0
+		return sideKey{number: int64(e.inode)}, e.listedByInode()
 	}}
 	sideLists = [...]sideList{byArrival, byInode}
 )
+
+// listedByInode also takes in the hard links that are dated by their object.
+func (e entry) listedByInode() bool { return e.arrived != 0 || e.lent != 0 && e.links > 1 }
 
 type sideEdits [len(sideLists)]orderEdits
 
 // relist keeps the side lists in step with a path's entry. The zero entry stands for none.
 func (e *editor) relist(old, next entry, path string) {
-	if old.arrived == 0 && next.arrived == 0 {
+	if !old.listedByInode() && !next.listedByInode() {
 		return
 	}
 	for i, list := range sideLists {
@@ -134,7 +137,7 @@ func (ix *Index) NamesOf(files []File) (names map[uint64][]File, err error) {
 			for id, g := range ix.Totals().Groups {
 				if i := g.find(date); !g.JustArrived && i < len(g.Spans) && g.Spans[i].Oldest <= date {
 					l.readDate(uint32(id), date, func(path []byte, e entry) {
-						if e.arrived == 0 && inodes[e.inode] {
+						if !e.listedByInode() && inodes[e.inode] {
 							names[e.inode] = append(names[e.inode], e.file(string(path), g.Label))
 						}
 					})

@@ -108,10 +108,11 @@ func (g *Group) compact(now int64) {
 const (
 	heldFlag = 1 << iota
 	justArrivedFlag
+	mixedFlag
 )
 
 func (g *Group) encode() []byte {
-	b, last := appendInts(appendString(nil, g.Class), flag(g.Held)*heldFlag|flag(g.JustArrived)*justArrivedFlag, g.newestGhost), int64(0)
+	b, last := appendInts(appendString(nil, g.Class), flag(g.Held)*heldFlag|flag(g.JustArrived)*justArrivedFlag|flag(g.Mixed)*mixedFlag, g.newestGhost), int64(0)
 	for _, s := range g.Spans {
 		b, last = appendInts(b, s.Oldest-last, s.Newest-s.Oldest, s.Files, s.Bytes), s.Newest
 	}
@@ -121,7 +122,7 @@ func (g *Group) encode() []byte {
 func decodeGroup(value []byte) (Group, error) {
 	d := unseal(value)
 	class, flags := d.string(), d.int()
-	g := Group{Label: Label{Class: class, Held: flags&heldFlag != 0, JustArrived: flags&justArrivedFlag != 0}, newestGhost: d.int()}
+	g := Group{Label: Label{Class: class, Held: flags&heldFlag != 0, JustArrived: flags&justArrivedFlag != 0, Mixed: flags&mixedFlag != 0}, newestGhost: d.int()}
 	for last := int64(0); d.more(); {
 		s := Span{Oldest: last + d.int()}
 		s.Newest = s.Oldest + d.int()

@@ -6,6 +6,7 @@ import (
 	"io"
 	"time"
 
+	"github.com/dustin/go-humanize/english"
 	"github.com/spf13/cobra"
 
 	"github.com/vatd-project/vatd/cmd/internal/cli"
@@ -41,6 +42,9 @@ func printExplanation(w io.Writer, e api.Explanation) {
 		return
 	}
 	t.Row("size", fmt.Sprintf("%s, taking up %s", cli.Bytes(e.Bytes), cli.Bytes(e.Allocated)))
+	if e.Members > 0 {
+		t.Row("object", fmt.Sprintf("%s, with %s in all", e.PartOf, english.Plural(e.Members, "file", "")))
+	}
 	t.Row("age", fmt.Sprintf("%s (written %s)", cli.Seconds(e.Age), cli.Time(e.Written)))
 	if e.Class != "" {
 		t.Row("value", fmt.Sprintf("%s; the vat's waterline is %s", view.Value(e.Value), view.Value(e.Waterline)))

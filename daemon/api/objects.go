@@ -124,6 +124,10 @@ type Explanation struct {
 	// Present is false if the file is gone; then Decision says why, if vatd did it.
 	Present bool    `json:"present"`
 	Age     float64 `json:"age"`
+	// PartOf is the bundle's directory, or the main file, of an object that has several Members.
+	// They share their age and their fate. For the directory itself, the sizes are those of all.
+	PartOf  Path `json:"part_of,omitempty"`
+	Members int  `json:"members,omitempty"`
 	// Protected lists what keeps the file from being deleted now, a sentence each.
 	Protected []string `json:"protected"`
 	Waterline float64  `json:"waterline"`

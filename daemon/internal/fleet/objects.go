@@ -71,7 +71,7 @@ func (f *Fleet) findHere(_ context.Context, req findRequest) (finding, error) {
 	if found {
 		out.Vat, out.Modified = out.local.Vat.Name(), out.local.File.Modified
 	} else if req.Why {
-		out.Gone, _ = f.Decisions.Last("", path) // it is missing either way
+		out.Gone, _ = f.Objects.LastDecision("", path) // it is missing either way
 	}
 	return out, nil
 }

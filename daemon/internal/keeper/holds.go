@@ -20,7 +20,13 @@ type sharedHolds struct {
 
 // Pin is pins.Set.Edit. The change is in force when it returns.
 func (k *Keeper) Pin(ctx context.Context, path string, change pins.Change) (vat.Pin, error) {
-	pin, err := once(ctx, k.await, caughtUp, func(v *vat.Vat, p parts) (vat.Pin, error) { return p.pins.Edit(v, path, change) })
+	pin, err := once(ctx, k.await, caughtUp, func(v *vat.Vat, p parts) (vat.Pin, error) {
+		path, err := p.pinnedAt(v, path, change)
+		if err != nil {
+			return vat.Pin{}, err
+		}
+		return p.pins.Edit(v, path, change)
+	})
 	if err != nil {
 		return pin, err
 	}

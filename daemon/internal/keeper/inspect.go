@@ -23,6 +23,9 @@ type Inspection struct {
 	Protected []string
 	// Deleting says that its vat deletes at all just now.
 	Deleting bool
+	// Object names the bundle or main file, and Members counts its files, if it is not alone.
+	Object  string
+	Members int
 }
 
 // Inspect looks at a file on the disk. It gives fs.ErrNotExist if there is none.
@@ -31,6 +34,15 @@ func (k *Keeper) Inspect(ctx context.Context, path string) (Inspection, error) {
 		info, err := v.Stat(path)
 		if err != nil {
 			return Inspection{}, err
+		}
+		o, err := p.objectAt(path, info.Dir)
+		if err != nil {
+			return Inspection{}, err
+		} else if len(o.Members) > 0 {
+			in, state := p.inspectObject(v, o, path), k.ledger.Last().State
+			known := rules.Indexed(p.settings.Config, in.File, p.indexer.Clock.Now())
+			in.Deleting = state.MayDelete || state.MayExpire && known.Class != nil && known.Class.Expired(known.Age)
+			return in, nil
 		} else if info.Dir {
 			return Inspection{}, api.Errorf(api.CodeBadRequest, "%q is a directory; name a file in it", path)
 		}

@@ -26,6 +26,8 @@ import (
 
 // Env is what a node's keepers share.
 type Env struct {
+	// Step, if set, is called between the steps of removing an object, where a test may end the process.
+	Step        func(name string)
 	Store       *store.Store
 	Clock       *clock.Clock
 	Log         *slog.Logger

@@ -65,7 +65,14 @@ func (l *loop) assemble() {
 	l.indexer = &indexer.Indexer{Vat: l.name, Root: l.path, Config: inForce, Clock: l.env.Clock, Log: l.env.Log, Meter: l.meter,
 		Pins: l.pins, Ledger: l.ledger, Dirs: l.dirs, Changed: l.inbox.changed, Progress: l.activity.progress, Awaited: l.awaited}
 	l.reclaimer = &reclaimer.Reclaimer{Vat: l.name, Config: inForce, Clock: l.env.Clock, Log: l.env.Log, Indexer: l.indexer, Pins: l.pins,
-		Ledger: l.ledger, Dirs: l.dirs, Gauge: l.gauge, Aside: l.inbox.aside, Calls: l.env.Calls, Progress: l.activity.progress, Deleted: l.deleted, Measure: l.measure}
+		Ledger: l.ledger, Dirs: l.dirs, Gauge: l.gauge, Aside: l.inbox.aside, Calls: l.env.Calls, Progress: l.activity.progress, Deleted: l.deleted, Measure: l.measure,
+		Step: l.step}
+}
+
+func (l *loop) step(name string) {
+	if l.env.Step != nil {
+		l.env.Step(name)
+	}
 }
 
 func (l *loop) run(ctx context.Context) {

@@ -70,7 +70,7 @@ func (s *Site) take(bytes int64, below float64) (taken, displaced int64) {
 func PlacementOrder(class *config.Class, st keeper.Status, move placement.Move, now time.Time) (Order, bool) {
 	part := Part{Oldest: math.MaxInt64, Newest: math.MinInt64, Bytes: int64(move.Bytes)}
 	for _, g := range st.Totals.Groups {
-		if g.Class != class.Name || g.Held || g.JustArrived {
+		if g.Class != class.Name || g.Held || g.JustArrived || g.Mixed {
 			continue
 		}
 		for _, span := range g.Spans {

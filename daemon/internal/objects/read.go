@@ -14,6 +14,7 @@ import (
 
 	"github.com/vatd-project/vatd/daemon/api"
 	"github.com/vatd-project/vatd/daemon/internal/keeper"
+	"github.com/vatd-project/vatd/daemon/internal/rules"
 	"github.com/vatd-project/vatd/daemon/internal/streams"
 	"github.com/vatd-project/vatd/daemon/internal/vats"
 	"github.com/vatd-project/vatd/daemon/server"
@@ -181,7 +182,7 @@ func (o *Local) Explain(ctx context.Context, req api.PathRequest) (api.Explanati
 	if len(keepers) == 1 {
 		only = keepers[0].Name()
 	}
-	d, err := o.Decisions.Last(only, path)
+	d, err := o.LastDecision(only, path)
 	if err != nil || d == nil {
 		return api.Explanation{}, cmp.Or[error](err, failed,
 			api.Errorf(api.CodeNotFound, "there is no file %q, and vatd's log of its last %d decisions does not mention it; an object's path is CLASS/NAME", req.Path, s.Node.LogEntries))
@@ -194,12 +195,27 @@ func (o *Local) Explain(ctx context.Context, req api.PathRequest) (api.Explanati
 	}, nil
 }
 
+// LastDecision finds the newest entry of the log on a path, or on the bundle that it was in.
+func (o *Local) LastDecision(vat, path string) (*api.Decision, error) {
+	d, err := o.Decisions.Last(vat, path)
+	if bundle := rules.KinshipOf(o.Vats.Current().Config, path).Bundle; bundle != "" && err == nil {
+		whole, err := o.Decisions.Last(vat, bundle)
+		if whole != nil && (d == nil || whole.Time.After(d.Time)) || err != nil {
+			return whole, err
+		}
+	}
+	return d, err
+}
+
 func (o *Local) explainPresent(s *vats.Setup, k vats.Vat, in keeper.Inspection) api.Explanation {
 	now, status := o.Clock.Now(), k.Status()
 	out := api.Explanation{Object: describe(s, k, in.File, now), Present: true, Protected: in.Protected, Waterline: status.Waterline, Paused: !in.Deleting}
+	if in.Members > 0 {
+		out.PartOf, out.Members = api.Path(k.Path()+"/"+in.Object), in.Members
+	}
 	out.Age = max(now.Sub(out.Written).Seconds(), 0)
 	class, hold := s.Class(in.Class), in.Hold.Hold
-	if class == nil || hold != nil && hold.Until.IsZero() {
+	if class == nil || in.Mixed || hold != nil && hold.Until.IsZero() {
 		return out
 	}
 	out.Expired = class.Expired(now.Sub(out.Written))

@@ -35,13 +35,15 @@ type File struct {
 	Replacing bool
 	// LinkedOutside says that it has a hard link that vatd does not manage.
 	LinkedOutside bool
+	// Mixed says that it is one object with files of another class, or of none.
+	Mixed bool
 	// DiskSays is why the disk would not let it go just now; nil if it would, or was not asked.
 	DiskSays error
 }
 
 // FileOf describes a file with that label, whose age counts from written, in Unix nanoseconds.
 func FileOf(cfg *config.Config, label store.Label, written int64, now time.Time) File {
-	return File{Class: cfg.Class(label.Class), Age: now.Sub(time.Unix(0, written)), Held: label.Held, JustArrived: label.JustArrived}
+	return File{Class: cfg.Class(label.Class), Age: now.Sub(time.Unix(0, written)), Held: label.Held, JustArrived: label.JustArrived, Mixed: label.Mixed}
 }
 
 // Indexed describes one file of the index. It goes by the file's arrival, which its label may lag behind.
@@ -53,7 +55,7 @@ func Indexed(cfg *config.Config, file store.File, now time.Time) File {
 }
 
 // Reasons is a set of reasons why a file must stay.
-type Reasons uint8
+type Reasons uint16
 
 // The reasons.
 const (
@@ -64,6 +66,7 @@ const (
 	LinkedOutside
 	InUse
 	JustArrived
+	Mixed
 )
 
 // protections has a row for each reason: the acts that it stops, and the files that it covers.
@@ -87,6 +90,8 @@ var protections = []struct {
 		func(File) string { return "it is being overwritten" }},
 	{LinkedOutside, Move, func(f File) bool { return f.LinkedOutside },
 		func(File) string { return "it has a hard link outside the vat, or one of no class" }},
+	{Mixed, Delete | Move, func(f File) bool { return f.Mixed },
+		func(File) string { return "it is one object with files of another class, or of none" }},
 	{InUse, Delete | Move | Retract, func(f File) bool { return f.DiskSays != nil },
 		func(f File) string { return f.DiskSays.Error() }},
 }

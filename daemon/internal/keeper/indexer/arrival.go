@@ -60,7 +60,7 @@ func (a *arrivals) recall(v *vat.Vat, seen []sighting, now clock.Saved) (pasts, 
 		if old := indexed[i]; unchanged(old, s.info) {
 			out[i] = a.carry(old, s.info, now)
 			if x.complete && out[i].arrived == old.Arrived {
-				out[i].written = old.Written
+				out[i].written = old.OwnDate()
 			}
 		} else if old.Inode == s.info.Inode {
 			out[i].arrived = now.Stamped(s.info.Changed) // it was written over, or its date was set

@@ -28,6 +28,9 @@ func (x *Indexer) Update(v *vat.Vat) error {
 	if err := x.takeChanges(v); err != nil {
 		return err
 	}
+	if err := x.align(x.resting.takeDue(), false); err != nil {
+		return err
+	}
 	x.Pins.Expire(x.Clock.Now())
 	if err := x.advanceScans(v); err != nil {
 		return err
@@ -135,6 +138,10 @@ func (x *Indexer) record(v *vat.Vat, seen []sighting, arrivals bool) (int64, err
 			return 0, err
 		}
 	}
+	members, err := x.keepShared(changes)
+	if err != nil {
+		return 0, err
+	}
 	ix := x.Index()
 	before := ix.Totals()
 	if err := x.Apply(store.Update{Changes: changes}); err != nil {
@@ -150,7 +157,7 @@ func (x *Indexer) record(v *vat.Vat, seen []sighting, arrivals bool) (int64, err
 		}
 	}
 	x.Ledger.Indexed(changes, grown)
-	return after.Bytes() - before.Bytes(), nil
+	return after.Bytes() - before.Bytes(), x.align(members, arrivals)
 }
 
 // OtherNames finds a file's other indexed names.

@@ -45,6 +45,7 @@ type Indexer struct {
 	skipped  map[string]skipped
 
 	arrivals      arrivals
+	resting       largeBundles
 	unsettled     unsettled
 	export        exportCheck
 	warnedOfDates time.Time
@@ -129,7 +130,7 @@ func (x *Indexer) Stale() bool { return len(x.stale) > 0 }
 
 // Apply changes the index.
 func (x *Indexer) Apply(u store.Update) error {
-	u.Now, u.LogLimit, u.Redate = x.Clock.Now().UnixNano(), x.Config().Node.LogEntries, !x.complete
+	u.Now, u.LogLimit, u.Redate = x.Clock.Now().UnixNano(), x.Config().Node.LogEntries, u.Redate || !x.complete
 	defer x.Progress()
 	return x.Index().Apply(u)
 }

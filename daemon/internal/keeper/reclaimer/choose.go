@@ -1,6 +1,7 @@
 package reclaimer
 
 import (
+	"cmp"
 	"errors"
 	"io/fs"
 	"slices"
@@ -14,13 +15,16 @@ import (
 	"github.com/vatd-project/vatd/vat"
 )
 
-// A choice is a file picked for deletion.
+// A choice is a file, or an object of several, picked for deletion.
 type choice struct {
 	store.Decision
 	permit  permit
 	disk    int64 // what the file system gets back
 	file    store.File
 	forDisk bool // the file system was short of space
+	// whole and members are set for an object of several files, and permit is not.
+	whole   *whole
+	members []choice
 }
 
 // A chooser names the files to delete, in order, until a shortage is met. Real
@@ -39,6 +43,9 @@ type chooser struct {
 	// costing a commit.
 	probes int
 	chosen map[uint64]int64 // names, by inode, of files with hard links
+	met    metObjects
+	// full says that take has stopped at its limit.
+	full bool
 	// relying has the neighbours whose files it has counted on.
 	relying  []*ledger.Measure
 	reliance Reliance
@@ -52,7 +59,7 @@ func (r *Reclaimer) newChooser(v *vat.Vat, need rules.Need, probes int) *chooser
 	v.Forget()
 	now, short := r.Clock.Now(), need.At(0)
 	c := &chooser{r: r, v: v, now: now, queue: retention.NewQueue[candidate](now), balance: r.Ledger.Balance(), need: need, short: short,
-		probes: probes, chosen: map[uint64]int64{}}
+		probes: probes, chosen: map[uint64]int64{}, met: metObjects{}}
 	for name, h := range r.heads {
 		if class := r.Config().Class(name); class != nil && (short.Any() || class.Expired(now.Sub(time.Unix(0, h.file.Written)))) {
 			c.queue.Add(&class.Class, c.source(r.Indexer.Index(), candidate{File: h.file}))
@@ -87,9 +94,9 @@ func (c *chooser) source(ix *store.Index, last candidate) retention.Source[candi
 	}
 }
 
-// take returns up to limit files, in order.
+// take returns up to limit files, in order, or more if that keeps an object whole.
 func (c *chooser) take(limit int) (batch []choice) {
-	for len(batch) < limit {
+	for files := 0; !c.full; c.full = files >= limit {
 		next, ok := c.next()
 		if !ok {
 			break
@@ -97,7 +104,7 @@ func (c *chooser) take(limit int) (batch []choice) {
 		if len(batch) == minBatch {
 			batch = slices.Grow(batch, limit-len(batch))
 		}
-		batch = append(batch, next)
+		batch, files = append(batch, next), files+max(len(next.members), 1)
 	}
 	return batch
 }
@@ -138,6 +145,26 @@ func (c *chooser) next() (choice, bool) {
 }
 
 func (c *chooser) consider(next retention.Victim[candidate]) (choice, bool) {
+	if rules.KinshipOf(c.r.Config(), next.File.Path).Alone() {
+		return c.considerFile(next)
+	}
+	return c.considerObject(next)
+}
+
+// decision is what the log is to say of a file that goes now.
+func (c *chooser) decision(next retention.Victim[candidate]) store.Decision {
+	f := &next.File
+	d := store.Decision{Time: c.now.UnixNano(), Action: string(api.ActionDeleted), Reason: "it had the lowest value when room was needed",
+		Vat: c.r.Vat, Class: f.Class, Path: f.Path, Bytes: f.Bytes, Age: int64(next.Age), Value: next.Value}
+	if next.Expired {
+		d.Action, d.Reason = string(api.ActionExpired), "it had reached its class's max_age"
+	} else if c.short.Bytes() <= 0 {
+		d.Reason = "it had the lowest value when inodes ran short"
+	}
+	return d
+}
+
+func (c *chooser) considerFile(next retention.Victim[candidate]) (choice, bool) {
 	r, f := c.r, next.File.File
 	if r.Indexer.Skipping(f.Path) {
 		return choice{}, false
@@ -151,16 +178,7 @@ func (c *chooser) consider(next retention.Victim[candidate]) (choice, bool) {
 	if err != nil {
 		return choice{}, false
 	}
-	chosen := choice{
-		Decision: store.Decision{Time: c.now.UnixNano(), Action: string(api.ActionDeleted), Reason: "it had the lowest value when room was needed",
-			Vat: r.Vat, Class: f.Class, Path: f.Path, Bytes: f.Bytes, Age: int64(next.Age), Value: next.Value},
-		permit: permit, file: f, disk: f.Bytes, forDisk: c.short.Disk > 0,
-	}
-	if next.Expired {
-		chosen.Action, chosen.Reason = string(api.ActionExpired), "it had reached its class's max_age"
-	} else if c.short.Bytes() <= 0 {
-		chosen.Reason = "it had the lowest value when inodes ran short"
-	}
+	chosen := choice{Decision: c.decision(next), permit: permit, file: f, disk: f.Bytes, forDisk: c.short.Disk > 0}
 	links := f.Links
 	// A file with few blocks for its size may have got the rest since it was indexed.
 	if c.probes > 0 || links > 1 || f.Bytes < f.Size/2 {
@@ -181,24 +199,32 @@ func (c *chooser) consider(next retention.Victim[candidate]) (choice, bool) {
 		links, chosen.disk = info.Links, info.Bytes
 	}
 	chosen.permit.victim.MaxLinks = links
-	inodes := int64(1)
-	if links > 1 {
-		var names int64
-		names, c.err = r.Indexer.Index().LinkedNames(f.Inode)
-		names = max(names, 1)
-		if int64(links) > names && c.short.Quota <= 0 && !next.Expired {
-			return choice{}, false // it has a name elsewhere, so deleting it here frees nothing
-		}
-		c.chosen[f.Inode]++
-		if c.chosen[f.Inode] < names {
-			chosen.Bytes = 0
-		}
-		if c.chosen[f.Inode] < int64(links) {
-			chosen.disk, inodes = 0, 0
-		}
+	share, frees := c.shareOf(f, links, chosen.disk)
+	if !frees && c.short.Quota <= 0 && !next.Expired {
+		return choice{}, false
 	}
-	c.need.Free(rules.Shortage{Quota: chosen.Bytes, Disk: chosen.disk, Inodes: inodes})
+	chosen.Bytes, chosen.disk = share.Quota, share.Disk
+	c.need.Free(share)
 	return chosen, true
+}
+
+// shareOf counts a name as chosen, and returns what comes back with it. frees is
+// false if the file has a name outside the vat, so that the disk never gets it back.
+func (c *chooser) shareOf(f store.File, links uint32, disk int64) (share rules.Shortage, frees bool) {
+	share = rules.Shortage{Quota: f.Bytes, Disk: disk, Inodes: 1}
+	if links < 2 {
+		return share, true
+	}
+	names, err := c.r.Indexer.Index().LinkedNames(f.Inode)
+	names, c.err = max(names, 1), cmp.Or(c.err, err)
+	c.chosen[f.Inode]++
+	if c.chosen[f.Inode] < names {
+		share.Quota = 0
+	}
+	if c.chosen[f.Inode] < int64(links) {
+		share.Disk, share.Inodes = 0, 0
+	}
+	return share, int64(links) <= names
 }
 
 // spare notes why a chosen file stays.

@@ -59,7 +59,7 @@ func (r *Reclaimer) DeleteBatch(v *vat.Vat, extra int64) (more bool, err error) 
 	if c.err != nil {
 		return false, c.err
 	}
-	changed := r.noteOutcome(c, len(batch) == limit)
+	changed := r.noteOutcome(c, c.full)
 	if len(batch) > 0 {
 		_, err = r.remove(v, batch, sweeping && busy())
 	} else if changed {
@@ -68,7 +68,7 @@ func (r *Reclaimer) DeleteBatch(v *vat.Vat, extra int64) (more bool, err error) 
 	for _, neighbour := range c.relying {
 		neighbour.Wake()
 	}
-	return sweeping || len(batch) == limit || len(batch) > 0 && (r.probeAll || r.rationed), err
+	return sweeping || c.full || len(batch) > 0 && (r.probeAll || r.rationed), err
 }
 
 // rationedNeed is what one batch may free: for room only where the vat's state allows
@@ -105,8 +105,16 @@ func (r *Reclaimer) noteOutcome(c *chooser, full bool) (changed bool) {
 // returns false, and returns what would still be short and what it left to other vats. It deletes nothing.
 func (r *Reclaimer) Plan(v *vat.Vat, need rules.Need, probes int, visit func(d store.Decision, left rules.Shortage) bool) (rules.Shortage, Reliance, error) {
 	c := r.newChooser(v, need, probes)
-	for next, ok := c.next(); ok && visit(next.Decision, c.need.At(0)); {
-		next, ok = c.next()
+	var decisions []store.Decision
+	for goOn := true; goOn; {
+		next, ok := c.next()
+		if !ok {
+			break
+		}
+		decisions = next.appendDecisions(decisions[:0])
+		for _, d := range decisions {
+			goOn = visit(d, c.need.At(0)) && goOn
+		}
 	}
 	return c.need.At(retention.MaxValue), c.reliance, c.err
 }
@@ -118,6 +126,9 @@ func (r *Reclaimer) Evict(v *vat.Vat, files []store.File, reason string) ([]stor
 	for _, f := range files {
 		if chosen, ok := c.offer(f, false); ok && c.err == nil {
 			chosen.Reason = reason
+			for i := range chosen.members {
+				chosen.members[i].Reason = reason
+			}
 			batch = append(batch, chosen)
 		}
 	}
@@ -130,38 +141,48 @@ func (r *Reclaimer) Evict(v *vat.Vat, files []store.File, reason string) ([]stor
 // remove deletes a batch. The intent is durable before the first unlink, and is
 // replaced by entries in the log after the last.
 func (r *Reclaimer) remove(v *vat.Vat, batch []choice, background bool) ([]store.Decision, error) {
-	u := store.Deletion{Log: make([]store.Decision, len(batch))}
-	for i, c := range batch {
-		u.Log[i] = c.Decision
+	u := store.Deletion{Log: make([]store.Decision, 0, len(batch))}
+	for i := range batch {
+		u.Log = batch[i].appendDecisions(u.Log)
 	}
 	if err := r.Indexer.Index().Intend(u.Log); err != nil {
 		return nil, err
 	}
 	began := time.Now()
-	outcomes, indexed := r.unlinkAll(v, batch, background)
+	outcomes, indexed, err := r.unlinkChoices(v, batch, background)
+	if err != nil {
+		return nil, err
+	}
 	if len(batch) >= minBatch {
 		r.pace = 1 + int(int64(len(batch))*int64(batchTime)/int64(time.Since(began)+1))
 	}
 	u.Log, u.Paths, r.probeAll = u.Log[:0], indexed, false
 	dirs := map[string]bool{}
-	var disk, inodes int64
+	var files, disk, inodes int64
 	for i, c := range batch {
 		if outcomes[i] != nil {
-			r.spare(c.file, outcomes[i])
+			r.spareChoice(c, outcomes[i])
 			r.probeAll = true
 			continue
 		}
 		dir, _ := vat.Split(c.Path)
-		u.Log, dirs[dir], disk = append(u.Log, c.Decision), true, disk+c.disk
-		if c.permit.victim.MaxLinks == 1 {
-			inodes++
-		}
+		u.Log, dirs[dir], disk = c.appendDecisions(u.Log), true, disk+c.disk
 		r.Indexer.Unskip(c.Path)
-		r.Pins.Drop(c.Path, c.permit.victim.Inode)
-		r.total.count(c.Decision)
-		r.unlogged.count(c.Decision)
+		gone := c.members
+		if c.whole == nil {
+			gone = batch[i : i+1]
+		}
+		for _, f := range gone {
+			if f.permit.victim.MaxLinks == 1 {
+				inodes++
+			}
+			files++
+			r.Pins.Drop(f.Path, f.permit.victim.Inode)
+			r.total.count(f.Decision)
+			r.unlogged.count(f.Decision)
+		}
 	}
-	r.Gauge.Unlinked(int64(len(u.Log)), inodes, disk, batch[0].forDisk)
+	r.Gauge.Unlinked(files, inodes, disk, batch[0].forDisk)
 	r.Deleted(u.Log)
 	// Otherwise a power cut could bring back a name that has since been put on another vat.
 	// If this fails the intent stays, and what is really gone is logged when the vat is back.
@@ -181,8 +202,12 @@ func (r *Reclaimer) unindex(d store.Deletion) error {
 	return r.Indexer.Index().Delete(d)
 }
 
-// RecoverIntent logs the deletions that a crash kept out of the log.
+// RecoverIntent undoes or finishes the removal of objects that a crash cut short, and logs the deletions that it kept out of the log.
 func (r *Reclaimer) RecoverIntent(v *vat.Vat) error {
+	if err := v.PutAllBack(); err != nil {
+		return err
+	}
+	r.emptyTrash(v)
 	intended, err := r.Indexer.Index().Intended()
 	if err != nil || intended == nil {
 		return err
@@ -191,6 +216,12 @@ func (r *Reclaimer) RecoverIntent(v *vat.Vat) error {
 	for _, d := range intended {
 		if _, err := v.Stat(d.Path); errors.Is(err, fs.ErrNotExist) {
 			u.Log, u.Changes = append(u.Log, d), append(u.Changes, indexer.Gone(d.Path))
+			if rules.BundleAround(r.Config(), d.Path) == d.Path {
+				members, _ := r.Indexer.Index().Below(d.Path) // or else the scan finds them gone
+				for _, f := range members {
+					u.Changes = append(u.Changes, indexer.Gone(f.Path))
+				}
+			}
 		}
 	}
 	return r.Indexer.Apply(u)

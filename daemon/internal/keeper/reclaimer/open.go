@@ -43,6 +43,12 @@ func (o *openFiles) note(f store.File) {
 	}
 }
 
+// noteMember notes an open file that keeps a whole object, of so many bytes.
+func (o *openFiles) noteMember(f store.File, bytes int64) {
+	f.Bytes = bytes
+	o.note(f)
+}
+
 // recheckOpen forgets the files that have been closed, and follows the growth of the rest.
 func (r *Reclaimer) recheckOpen(v *vat.Vat) {
 	if len(r.open.byPath) == 0 || time.Since(r.open.checked) < reopenEvery {
@@ -81,7 +87,11 @@ func (r *Reclaimer) ShareOpen(neighbours []ledger.Neighbour, room rules.Room) []
 func (r *Reclaimer) noteIfOpen(v *vat.Vat, f store.File) {
 	r.Progress()
 	if known, _ := r.Examine(v, f); known.Class != nil && errors.Is(known.DiskSays, vat.ErrBusy) {
-		r.open.note(f)
+		o, _ := rules.ObjectOf(r.Config(), r.Indexer.Index(), f.Path) // the chooser meets any error too
+		if slices.ContainsFunc(o.Members, func(m store.File) bool { return m.Path != f.Path && r.open.byPath[m.Path].Path != "" }) {
+			return
+		}
+		r.open.noteMember(f, max(f.Bytes, o.Bytes()))
 	}
 }
 

@@ -36,6 +36,8 @@ type Reclaimer struct {
 	// Progress is called as the work goes on, and Deleted with each batch.
 	Progress func()
 	Deleted  func([]store.Decision)
+	// Step is called between the steps of removing an object, where a test may end the process.
+	Step func(name string)
 	// Measure brings the ledger up to date after files have gone.
 	Measure func(*vat.Vat) error
 
@@ -66,7 +68,7 @@ func (r *Reclaimer) ReadHeads(totals *store.Totals) (oldest []store.File, err er
 	heads := map[string]head{}
 	for _, g := range totals.Groups {
 		class := r.Config().Class(g.Class)
-		if class == nil || g.Held || g.JustArrived || g.Files == 0 {
+		if class == nil || g.Held || g.JustArrived || g.Mixed || g.Files == 0 {
 			continue
 		}
 		h := r.heads[g.Class]
