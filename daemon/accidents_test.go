@@ -84,3 +84,17 @@ func TestASilentCheapPutGivesWayToDearerData(t *testing.T) {
 	b.reclaim()
 	b.wantCount("a", 36)
 }
+
+func TestAPutIsWorthWhatTheDateInItsNameSays(t *testing.T) {
+	b := startBench(t, goldAndTin+"age_from = \"name\"\nname_time = \"%Y%m%d\"")
+	b.fill("a/tin", 36)
+	b.settle()
+	_, err := b.Preview(b.ctx, api.PreviewRequest{Class: "tin", Name: "20010203", Size: 900 * kib})
+	wantError(t, err, api.CodeRefused, "for data worth 30")
+	_, err = b.putZeros("tin", "20010203", 900*kib)
+	wantError(t, err, api.CodeRefused, "for data worth 30")
+	b.reclaim()
+	b.wantCount("a/tin", 36)
+	_, err = b.putZeros("tin", time.Now().Format("20060102"), 900*kib)
+	must(t, err)
+}

@@ -59,6 +59,15 @@ type Write struct {
 	DryRun bool
 	// Remote, if set, lists the other nodes' vats that it may go to.
 	Remote func() []rules.TargetFacts
+
+	age time.Duration // by the date in its name
+}
+
+// claimOn starts a claim at the value that the write's data will have.
+func (w Write) claimOn(k vats.Vat) *keeper.Claim {
+	claim := k.Claim(w.Class)
+	claim.Value = w.Class.Curve.Value(w.age)
+	return claim
 }
 
 // A ForcedVat is the one vat that an earlier choice has picked for a write, if any.

@@ -31,6 +31,9 @@ func (o *Local) Preview(ctx context.Context, req api.PreviewRequest, forced Forc
 	if err != nil {
 		return out, err
 	}
+	if req.Name != "" {
+		p.age = o.ageOf(p.Class, path)
+	}
 	if old, exists := Find(s, path); exists && req.Name != "" {
 		if err := o.mayReplace(ctx, p, old); err != nil {
 			return out, err
@@ -58,7 +61,7 @@ func (o *Local) Preview(ctx context.Context, req api.PreviewRequest, forced Forc
 }
 
 func (o *Local) previewOn(ctx context.Context, k vats.Vat, p put, isPut bool) (api.Preview, error) {
-	claim := k.Claim(p.Class)
+	claim := p.claimOn(k)
 	claim.ReservationOnly, claim.Unsized = !isPut, isPut && p.Bytes == 0
 	displaced, err := claim.Preview(ctx, p.Bytes, func(v *vat.Vat) error {
 		if isPut {

@@ -9,8 +9,10 @@ import (
 	"io/fs"
 	"net/http"
 	"syscall"
+	"time"
 
 	"github.com/vatd-project/vatd/daemon/api"
+	"github.com/vatd-project/vatd/daemon/config"
 	"github.com/vatd-project/vatd/daemon/internal/keeper"
 	"github.com/vatd-project/vatd/daemon/internal/route"
 	"github.com/vatd-project/vatd/daemon/internal/rules"
@@ -31,7 +33,20 @@ func (o *Local) newPut(ctx context.Context, req api.PutRequest) (put, error) {
 		return put{}, err
 	}
 	w, err := o.NewWrite(ctx, Write{Setup: s, Class: class, Bytes: req.Size}, path, req.Stream)
+	w.age = o.ageOf(w.Class, path)
 	return put{w, path, req.Overwrite}, err
+}
+
+// ageOf is how old a file at path is as soon as it is stored. class may be nil.
+func (o *Local) ageOf(class *config.Class, path string) time.Duration {
+	if class == nil || class.AgeFrom != config.AgeFromName {
+		return 0
+	}
+	now := o.Clock.Read()
+	if date, found := class.NameTime.Find(path); found && now.Believes(date) {
+		return max(now.Now.Sub(date), 0)
+	}
+	return 0
 }
 
 // check refuses a put for its rights or its name, before anything is deleted for it.

@@ -28,7 +28,7 @@ type upload struct {
 // beginUpload opens a draft on a vat that could make room for the write. Nothing is
 // deleted yet. elsewhere, which may be nil, says whether another vat could take it.
 func beginUpload(ctx context.Context, k vats.Vat, w Write, elsewhere func() bool) (*upload, error) {
-	claim := k.Claim(w.Class)
+	claim := w.claimOn(k)
 	claim.Unsized, claim.Elsewhere = w.Bytes == 0, elsewhere
 	u := &upload{claim: claim}
 	err := claim.Announce(ctx, w.Bytes)

@@ -55,7 +55,7 @@ func (l *Ledger) markDisplaced() (cheapest *Claim, empty func()) {
 		}
 	}
 	m := l.measure
-	if cheapest == nil || !m.State.MayDelete || m.NextValue <= cheapest.Value {
+	if cheapest == nil || !m.State.MayDelete || m.NeighbourUnknown || m.NextValue <= cheapest.Value {
 		return nil, nil
 	}
 	need := l.needLocked()
