@@ -3,6 +3,7 @@ package daemon
 import (
 	"fmt"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -97,4 +98,13 @@ func TestAPutIsWorthWhatTheDateInItsNameSays(t *testing.T) {
 	b.wantCount("a/tin", 36)
 	_, err = b.putZeros("tin", time.Now().Format("20060102"), 900*kib)
 	must(t, err)
+}
+
+func TestAChangeThatRedatesAClassBelowAnotherWaitsForAYes(t *testing.T) {
+	b := startBench(t, strings.Replace(goldAndTin, `["100d", 70]`, `["100d", 7]`, 1))
+	b.fill("a/tin", 30)
+	b.write("a/gold/20010203", 100*kib, day)
+	b.settle()
+	must(t, b.reload(`name = "gold"`, "name = \"gold\"\nage_from = \"name\"\nname_time = \"%Y%m%d\""))
+	b.awaitAlert(event.NeedsConfirm, "a", "class gold")
 }

@@ -98,6 +98,7 @@ func TestAVatDoesNotPayForANeighbourThatIsBeingScanned(t *testing.T) {
 func TestANeighboursRunawayOpenFileIsLikeForeignData(t *testing.T) {
 	disktest.AsUser(t, func() {
 		b := sharedDisk(t)
+		b.text = strings.Replace(b.text, `name = "a"`, "name = \"a\"\ncapacity = \"4000KiB\"", 1)
 		b.fill("disk/a/gold", 36)
 		b.write("disk/b/tin/log", 0, 0)
 		log, err := os.OpenFile(b.path("disk/b/tin/log"), os.O_WRONLY, 0)

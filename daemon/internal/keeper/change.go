@@ -13,6 +13,8 @@ type accepted struct {
 	Limits rules.Limits `json:"limits"`
 	// Bytes is what each class had before a change that labels files anew, until that is accepted.
 	Bytes map[string]int64 `json:"bytes,omitempty"`
+	// Oldest is the date of each class's oldest file then.
+	Oldest map[string]int64 `json:"oldest_ns,omitempty"`
 	// Harm is why the change with the digest HarmOf waits for a yes. New data, which makes the loss a smaller share, is no yes.
 	Harm   string `json:"harm,omitempty"`
 	HarmOf string `json:"harm_of,omitempty"`
@@ -40,7 +42,9 @@ func (l *loop) harm(totals *store.Totals, now time.Time) string {
 	} else if l.accepted.HarmOf == l.settings.changeDigest() {
 		return l.accepted.Harm
 	}
-	return rules.Change{Config: l.settings.Config, Before: l.accepted.Limits, After: l.settings.limits, BytesBefore: l.accepted.Bytes}.Harm(totals, now)
+	change := rules.Change{Config: l.settings.Config, Before: l.accepted.Limits, After: l.settings.limits,
+		BytesBefore: l.accepted.Bytes, OldestBefore: l.accepted.Oldest}
+	return change.Harm(totals, now)
 }
 
 // noteHarm remembers what the configuration in force was first found to cost, if anything.
@@ -57,10 +61,13 @@ func (l *loop) noteBytesBefore() error {
 	if l.stored.Labels == "" || l.accepted.Bytes != nil || !l.limitsChanged() {
 		return nil
 	}
-	l.accepted.Bytes = map[string]int64{}
+	l.accepted.Bytes, l.accepted.Oldest = map[string]int64{}, map[string]int64{}
 	for _, g := range l.indexer.Index().Totals().Groups {
 		if g.Class != "" {
 			l.accepted.Bytes[g.Class] += g.Bytes
+		}
+		if oldest, some := l.accepted.Oldest[g.Class]; len(g.Spans) > 0 && (!some || g.Spans[0].Oldest < oldest) {
+			l.accepted.Oldest[g.Class] = g.Spans[0].Oldest
 		}
 	}
 	return l.acceptedTable().Put(l.name, l.accepted)

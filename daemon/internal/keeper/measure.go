@@ -106,7 +106,7 @@ func (l *loop) measureRoom(v *vat.Vat, totals *store.Totals) (m ledger.Measure, 
 	}
 	disk := -need.Disk - l.gauge.Overdraft()
 	s.Room, s.Usable = -need.Bytes(), max(min(-need.Quota, disk)+managed, 0)
-	m.Status, m.Usable = s, max(min(-need.Quota, disk+theirs)+managed, 0)
+	m.Status, m.Usable, m.DiskUsable = s, max(min(-need.Quota, disk+theirs)+managed, 0), disk+theirs+managed
 	return m, err
 }
 

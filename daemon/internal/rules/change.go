@@ -58,6 +58,8 @@ type Change struct {
 	Before, After Limits // Before is nil if it is not known
 	// BytesBefore is what each class had before files were labelled anew; nil if they were not.
 	BytesBefore map[string]int64
+	// OldestBefore is the date of each class's oldest file then, in Unix nanoseconds.
+	OldestBefore map[string]int64
 }
 
 // Harm says in a sentence how a change would cost more than confirm_above of any
@@ -68,12 +70,13 @@ func (c Change) Harm(totals *store.Totals, now time.Time) string {
 	before, after := c.ranks(c.Before, totals, now), c.ranks(c.After, totals, now)
 	for lot := range Lots(c.Config, totals, now) {
 		l, was, age := losses[lot.Class], c.Before[lot.Class], now.Sub(time.Unix(0, lot.Oldest))
+		ageBefore := min(age, now.Sub(time.Unix(0, c.OldestBefore[lot.Class]))) // less if it has been given another date
 		switch {
 		case lot.Held:
 		// Files that were labelled anew may have had another class or date, under which they had not expired.
 		case lot.Expired && (was.MaxAge == 0 || age < was.MaxAge || c.BytesBefore != nil):
 			l.expired += lot.Bytes
-		case was.Values != nil && before.of(lot.Class, was.step(age))-after.of(lot.Class, c.After[lot.Class].step(age)) > harmfulFall:
+		case was.Values != nil && before.of(lot.Class, was.step(ageBefore))-after.of(lot.Class, c.After[lot.Class].step(age)) > harmfulFall:
 			l.demoted += lot.Bytes
 		}
 		l.bytes += lot.Bytes
@@ -83,7 +86,7 @@ func (c Change) Harm(totals *store.Totals, now time.Time) string {
 		if l := losses[class]; c.much(l.expired, l.bytes) {
 			return fmt.Sprintf("its max_age would delete %s of the %s of class %s", Size(l.expired), Size(l.bytes), class)
 		} else if c.much(l.expired+l.demoted, l.bytes) {
-			return fmt.Sprintf("its curves would have %s of the %s of class %s deleted before data that it used to outlast", Size(l.expired+l.demoted), Size(l.bytes), class)
+			return fmt.Sprintf("its curves or dates would have %s of the %s of class %s deleted before data that it used to outlast", Size(l.expired+l.demoted), Size(l.bytes), class)
 		}
 	}
 	return c.takeover(bytes)

@@ -40,7 +40,8 @@ type Measure struct {
 	NextValue float64
 	FullBelow int64
 	// Usable counts what the neighbours' files take up too, where those could make way.
-	Usable int64
+	// DiskUsable is the same, whatever the vat's capacity.
+	Usable, DiskUsable int64
 	// QuotaUnverified says that the index has not been compared with the disk since vatd was last away.
 	QuotaUnverified bool
 	// Reclassed has the paths that an admin has given a class.

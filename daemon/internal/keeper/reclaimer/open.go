@@ -68,8 +68,8 @@ func (o *openFiles) none() bool { return len(o.byPath)+len(o.nearby) == 0 }
 // ShareOpen takes note of the neighbours' open files, and returns the paths of the vat's own.
 func (r *Reclaimer) ShareOpen(neighbours []ledger.Neighbour, room rules.Room) []string {
 	r.open.nearby = nil
-	if room.Quota != rules.Unbounded {
-		neighbours = nil // a capacity has none of their bytes in it
+	if need := room.Shortage(); need.Disk <= need.Quota {
+		neighbours = nil // its capacity is what binds, and that has none of their bytes in it
 	}
 	for _, n := range neighbours {
 		for _, path := range n.Open {
@@ -112,17 +112,20 @@ func (r *Reclaimer) findYoungOpen(v *vat.Vat, large int64) {
 	}
 }
 
-// openBelow sums the open files that are worth less than value, and returns the largest.
-func (r *Reclaimer) openBelow(value float64, now time.Time) (bytes int64, largest store.File) {
-	for _, f := range slices.AppendSeq(slices.Clip(r.open.nearby), maps.Values(r.open.byPath)) {
+// openBelow sums the open files that are worth less than value, all and the vat's own, and returns the largest.
+func (r *Reclaimer) openBelow(value float64, now time.Time) (bytes, own int64, largest store.File) {
+	for i, f := range slices.AppendSeq(slices.Clip(r.open.nearby), maps.Values(r.open.byPath)) {
 		if known := rules.FileOf(r.Config(), f.Label, f.Written, now); known.Class != nil && known.Class.Curve.Value(known.Age) < value {
 			bytes += f.Bytes
+			if i >= len(r.open.nearby) {
+				own += f.Bytes
+			}
 			if f.Bytes > largest.Bytes {
 				largest = f
 			}
 		}
 	}
-	return bytes, largest
+	return bytes, own, largest
 }
 
 // outrankedByOpen reports whether cheaper open files have left too little of the vat to delete a file of that value.
@@ -131,12 +134,12 @@ func (c *chooser) outrankedByOpen(value float64) bool {
 		return false
 	}
 	const recheckAfter = 0.5 // points of value, so that a batch does not sum them for each file
-	bytes, _ := c.r.openBelow(value, c.now)
+	bytes, own, _ := c.r.openBelow(value, c.now)
 	c.openCheckedTo = value + recheckAfter
 	if bytes > 0 {
 		c.outranked = value
 	}
-	return bytes > 0 && c.balance.Crowded(c.balance.Usable-bytes)
+	return bytes > 0 && c.balance.Crowded(min(c.balance.Usable-own, c.balance.DiskUsable-bytes))
 }
 
 // DiscountOpen takes the open files out of a stock. It returns the paths that other vats
@@ -149,7 +152,7 @@ func (r *Reclaimer) DiscountOpen(stock *rules.Stock, room rules.Room, now time.T
 			stock.Discount(known.Class.Curve.Value(known.Age), f.Bytes)
 		}
 	}
-	bytes, largest := r.openBelow(r.open.outranked, now)
+	bytes, _, largest := r.openBelow(r.open.outranked, now)
 	if r.open.blocking || bytes > max(room.Headroom, room.Capacity/openAlertShare) {
 		found = rules.OpenFiles{Bytes: bytes, Largest: largest.Path, Blocking: r.open.blocking}
 	}
