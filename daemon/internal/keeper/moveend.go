@@ -18,7 +18,8 @@ import (
 )
 
 var (
-	errPinChanged  = errors.New("its hold or class has changed since it was copied")
+	// ErrPinChanged is why a file stays that can be moved again at once.
+	ErrPinChanged  = errors.New("its hold or class has changed since it was copied")
 	errUnconfirmed = errors.New("a change of the configuration waits for 'vatctl confirm' on its vat")
 )
 
@@ -154,7 +155,7 @@ func (p parts) unchanged(v *vat.Vat, f MoveFile) error {
 		} else if info.Inode != f.Inode || info.Changed != f.Changed || info.Size != f.Size {
 			return vat.ErrChanged
 		} else if !reflect.DeepEqual(p.nameOf(name.Path), name) {
-			return errPinChanged
+			return ErrPinChanged
 		}
 	}
 	return nil
@@ -183,11 +184,7 @@ func (m MoveEnd) CopyPins(ctx context.Context, copies []MoveFile, made map[strin
 				if statErr == nil && info.Inode != f.Inode {
 					continue // somebody else's file has taken the name
 				}
-				err := p.pins.Copy(v, name.Path, f.Info, name.Pins, made)
-				if err == nil && p.nameOf(name.Path).Class != name.Class {
-					err = p.pins.Copy(v, name.Path, f.Info, []vat.Pin{{Path: name.Path, Class: name.Class}}, nil)
-				}
-				if err != nil {
+				if err := p.copyPins(v, name, f.Info, statErr == nil, made); err != nil {
 					return true, err
 				} else if statErr != nil {
 					continue
@@ -200,6 +197,20 @@ func (m MoveEnd) CopyPins(ctx context.Context, copies []MoveFile, made map[strin
 		// An entry that the index has already would keep its own age, so that goes first.
 		return true, errors.Join(p.pins.Save(v), p.indexer.Apply(store.Update{Changes: outdated}), p.indexer.Apply(store.Update{Changes: redated}))
 	}})
+}
+
+// copyPins is CopyPins for one name. A copy that is named has its own pin already, and an
+// admin may have changed that since. So the pin is only looked up, which wakes it.
+func (p parts) copyPins(v *vat.Vat, name Name, file vat.Info, named bool, made map[string]bool) error {
+	if named {
+		above := slices.DeleteFunc(slices.Clone(name.Pins), func(pin vat.Pin) bool { return pin.Path == name.Path })
+		return p.pins.Copy(v, name.Path, file, append(above, vat.Pin{Path: name.Path}), made)
+	}
+	err := p.pins.Copy(v, name.Path, file, name.Pins, made)
+	if err == nil && p.nameOf(name.Path).Class != name.Class {
+		err = p.pins.Copy(v, name.Path, file, []vat.Pin{{Path: name.Path, Class: name.Class}}, nil)
+	}
+	return err
 }
 
 // Retract removes the names that still lead to the copies, unless a copy has

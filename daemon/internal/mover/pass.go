@@ -37,15 +37,16 @@ type pass struct {
 	order Order
 	evict bool // delete what no vat has room for
 
-	source    *keeper.Keeper
-	pace      *transfer.Pace
-	survey    Survey
-	surveyed  time.Time
-	failed    map[string]error // the targets that this pass has given up on
-	unsettled map[api.Path]bool
-	progress  bool
-	stays     []api.Stay
-	stayed    int64 // files
+	source     *keeper.Keeper
+	pace       *transfer.Pace
+	survey     Survey
+	surveyed   time.Time
+	failed     map[string]error // the targets that this pass has given up on
+	unsettled  map[api.Path]bool
+	progress   bool
+	pinChanged bool // a file has stayed only for that reason
+	stays      []api.Stay
+	stayed     int64 // files
 }
 
 func (p *pass) run(ctx context.Context, gate transfer.Gate) (err error) {
@@ -76,6 +77,8 @@ func (p *pass) run(ctx context.Context, gate transfer.Gate) (err error) {
 		err = fmt.Errorf("%w: %s", errIncoming, incoming)
 	} else if err == nil && len(p.unsettled) > 0 {
 		err = errors.New("an interrupted batch waits for its target to answer")
+	} else if err == nil && !p.progress && p.pinChanged {
+		err = fmt.Errorf("a file is to be copied again: %w", keeper.ErrPinChanged)
 	}
 	return err
 }
@@ -239,6 +242,7 @@ func (p *pass) batch(ctx context.Context, class string, files []store.File) erro
 				rest, obstacle[t.Inode] = append(rest, t), "it could not be sent to vat "+a.to
 			case o.Stays.Code != api.CodeRefused || p.order.Kind != api.MoveDrain:
 				rest, obstacle[t.Inode] = append(rest, t), o.Stays.Message
+				p.pinChanged = p.pinChanged || o.Stays.Message == keeper.ErrPinChanged.Error()
 			default:
 				rest = append(rest, t)
 			}
