@@ -81,7 +81,9 @@ func TestAPutCostsOnlyWhatItHasSent(t *testing.T) {
 	_, err = b.putZeros("gold", "rival", 3000*kib)
 	wantError(t, err, api.CodeRefused, "")
 	silent.CloseWithError(io.ErrUnexpectedEOF)
-	<-silent.done
+	if err := <-silent.done; err == nil {
+		t.Error("a put that broke off was stored")
+	}
 	b.reclaim()
 	if left := len(b.files("a/tin")); left < 33 {
 		t.Errorf("%d of 35 files are left, after 100 KiB and a byte were sent", left)

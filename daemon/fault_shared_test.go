@@ -60,7 +60,7 @@ func TestNotFreeingEndsThoughAWriterHasUsedTheSpace(t *testing.T) {
 		b.patience.Free = 200 * time.Millisecond
 		disktest.Tmpfs(t, b.path("a"), "size=10m")
 		b.mark().allocate(t, "a/logs", 100, 100*kib)
-		release := b.openAll("a/logs")
+		release := b.openLogs()
 		b.start().awaitState("a", api.StateNotFreeing)
 		b.stop()
 		release()

@@ -36,10 +36,10 @@ func (b *bench) syncDisk() {
 	must(b.t, errors.Join(unix.Syncfs(int(dir.Fd())), dir.Close()))
 }
 
-// openAll reads every file under dir, until release is called.
-func (b *bench) openAll(dir string) (release func()) {
+// openLogs reads every file under a/logs, until release is called.
+func (b *bench) openLogs() (release func()) {
 	var open []*os.File
-	for _, path := range b.files(dir) {
+	for _, path := range b.files("a/logs") {
 		file, err := os.Open(b.path(path))
 		must(b.t, err)
 		open = append(open, file)
@@ -115,7 +115,7 @@ func TestDeletingThatFreesNothingStops(t *testing.T) {
 			return func() { must(t, os.RemoveAll(b.path("a/.vatd/copies"))) }
 		}},
 		{"reader", "ext4", func(_ *testing.T, b *bench) func() {
-			return b.openAll("a/logs")
+			return b.openLogs()
 		}},
 	}
 	for _, way := range ways {
@@ -154,7 +154,7 @@ func TestSmallShortageUnderAReaderStopsEarly(t *testing.T) {
 		b.patience.Free = 200 * time.Millisecond
 		disktest.Tmpfs(t, b.path("a"), "size=10m")
 		b.mark().allocate(t, "a/logs", 100, 100*kib)
-		defer b.openAll("a/logs")()
+		defer b.openLogs()()
 		b.start().awaitState("a", api.StateNotFreeing)
 		b.wantCount("a/logs", 94) // two rounds of three reach the headroom, 512 KiB
 		must(t, b.Confirm(b.ctx, api.ConfirmRequest{Vat: "a"}))
@@ -168,7 +168,7 @@ func TestImpatientWritersCannotEmptyAVatThatFreesNothing(t *testing.T) {
 		b.patience.Free = 200 * time.Millisecond
 		disktest.Tmpfs(t, b.path("a"), "size=11m")
 		b.mark().allocate(t, "a/logs", 100, 100*kib)
-		defer b.openAll("a/logs")()
+		defer b.openLogs()()
 		b.start()
 		eventually(t, "it has stopped", func() bool {
 			ctx, cancel := context.WithTimeout(b.ctx, 50*time.Millisecond)

@@ -303,3 +303,28 @@ func TestHoldThatRacesAMoveIsFoundAndKept(t *testing.T) {
 		return len(held) == files && slices.Equal(held, append(b.files("a"), b.files("b")...))
 	})
 }
+
+func TestHeldDataThatIsCutShortOrRemovedRaisesAnAlert(t *testing.T) {
+	t.Parallel()
+	for script, pinned := range map[string]string{
+		"cp a/logs/x a/logs/x.1; : >a/logs/x": "logs/x", "rm -r a/logs/d/sub": "logs/d", "mv a/logs/d/f a/logs/f": "logs/d",
+	} {
+		b := startBench(t, holdVats("a")+expiringLogs)
+		for _, name := range []string{"x", "d/f", "d/old/g", "d/h"} {
+			b.write("a/logs/"+name, kib, 0)
+		}
+		b.holdForGood("logs/x")
+		b.holdForGood("logs/d")
+		b.shell("mv a/logs/d/old a/logs/d/sub; mv a/logs/d/h a/logs/d/i; echo more >>a/logs/x")
+		b.settle()
+		b.shell(script)
+		b.awaitLoss(fmt.Sprintf("held with %q", pinned))
+		b.restart()
+		b.awaitLoss(fmt.Sprintf("held with %q", pinned))
+		b.holdForGood(pinned)
+		b.wantNoLoss()
+		if n := strings.Count(b.logged(), "it is held, and another program"); n != 1 {
+			t.Errorf("after two renames, an append and %q, the journal tells of %d losses", script, n)
+		}
+	}
+}

@@ -26,6 +26,8 @@ type Pin struct {
 	Arriving bool `json:"arriving,omitempty"`
 	// Missing is set while the file that was pinned is not to be found.
 	Missing *Missing `json:"missing,omitempty"`
+	// Damaged is when another program last cut short a file that the pin holds, or removed one from its directory.
+	Damaged time.Time `json:"damaged,omitzero"`
 	// Released is the ID of a hold that has ended. Such a pin covers nothing.
 	Released string `json:"released,omitempty"`
 }

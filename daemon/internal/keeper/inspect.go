@@ -166,17 +166,19 @@ func (k *Keeper) Find(path string) (f store.File, found bool) {
 		return f, found
 	}
 	var info vat.Info
-	answer := make(chan error, 1)
+	var err error
+	answered := make(chan struct{})
 	go func() {
-		v, err := k.Open()
+		defer close(answered)
+		var v *vat.Vat
+		v, err = k.Open()
 		if err == nil {
 			info, err = v.Stat(path)
 			v.Close()
 		}
-		answer <- err
 	}()
 	select {
-	case err := <-answer:
+	case <-answered:
 		if err == nil && !info.Dir {
 			f.Size, f.Modified, found = info.Size, info.Modified, true
 		} else if err == nil || errors.Is(err, fs.ErrNotExist) {
@@ -186,7 +188,7 @@ func (k *Keeper) Find(path string) (f store.File, found bool) {
 		k.finding.Add(1) // no more goroutines go after the one that is stuck
 		go func() {
 			defer k.finding.Add(-1)
-			_ = <-answer // nobody waits for it any more
+			<-answered
 		}()
 	}
 	return f, found

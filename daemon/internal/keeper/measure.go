@@ -43,7 +43,7 @@ func (l *loop) measure(v *vat.Vat) error {
 	facts := rules.Vat{Name: l.name, Room: m.Room, Usable: m.Usable, ManagedBytes: totals.Bytes() - s.UnmanagedBytes, ManagedFiles: s.Files - s.UnmanagedFiles,
 		HeldBytes: s.HeldBytes, ExpiredBytes: m.Stock.ExpiredBytes, Inodes: space.Inodes, Exhausted: l.reclaimer.Exhausted(),
 		// An index that may be behind would make a change look harmless.
-		Known: l.indexer.Known() && !(m.QuotaUnverified && l.limitsChanged()),
+		Known: l.indexer.Known() && (!m.QuotaUnverified || !l.limitsChanged()),
 		// Under a quota, not even the room is known before the first scan.
 		RoomKnown:     conf.Capacity == 0 || l.stored.Limits != "" && s.Files > indexer.SmallVat && l.indexer.Doubtful() == 0,
 		LimitsChanged: l.limitsChanged(), ConfirmAbove: l.settings.Node.ConfirmAbove, Harm: l.harm(totals, now)}

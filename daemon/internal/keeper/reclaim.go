@@ -78,10 +78,11 @@ func (k *Keeper) Reclaim(ctx context.Context, extra int64, dryRun bool) (api.Rec
 	if dryRun {
 		r.collect, r.run = nil, func(v *vat.Vat, p parts) (bool, error) {
 			need, s := k.ledger.Balance().Need.Plus(extra), k.Status()
-			if s.State == api.StateReadOnly {
+			switch s.State {
+			case api.StateReadOnly:
 				problem(s)
 				return true, nil
-			} else if s.State == api.StateCrowded {
+			case api.StateCrowded:
 				problem(s)
 				need = rules.Need{} // only what has expired goes
 			}

@@ -114,6 +114,9 @@ func (x *Indexer) record(v *vat.Vat, seen []sighting, arrivals bool) (int64, err
 	x.followPins(v, seen)
 	now := x.Clock.Read()
 	pasts, err := x.arrivals.recall(v, seen, now)
+	if err == nil && x.complete {
+		err = x.held.compare(x.Pins, x.Index(), seen)
+	}
 	if err != nil {
 		return 0, err
 	}

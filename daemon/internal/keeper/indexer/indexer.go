@@ -42,6 +42,7 @@ type Indexer struct {
 	complete bool         // a scan has seen the whole vat under the labels in force
 	scans    scanQueue
 	stale    map[string]bool
+	held     heldFiles
 	skipped  map[string]skipped
 
 	arrivals      arrivals

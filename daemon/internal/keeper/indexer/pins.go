@@ -24,6 +24,9 @@ func (x *Indexer) followPins(v *vat.Vat, seen []sighting) {
 
 // endSearches tells the pins which of their files are nowhere in the vat, once the index has caught up.
 func (x *Indexer) endSearches(v *vat.Vat) error {
+	if len(x.scans.pending) == 0 {
+		x.held.report(x.Pins)
+	}
 	before := time.Now().Add(-replaceWindow)
 	if x.Polled() { // only a scan that began afterwards can tell
 		before = x.scans.lastWhole.Add(-x.scans.lastTook)

@@ -134,9 +134,9 @@ func (s *Set) change(r *record, c Change) {
 	r.replaced, r.lost = nil, time.Time{}
 	switch {
 	case c.Release:
-		r.Hold = nil
+		r.Hold, r.Damaged = nil, time.Time{}
 	case c.Hold != nil:
-		r.Hold = longer(c.Hold, r.Hold)
+		r.Hold, r.Damaged = longer(c.Hold, r.Hold), time.Time{}
 	default:
 		r.Class = c.Class
 	}

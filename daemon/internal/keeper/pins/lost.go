@@ -50,6 +50,30 @@ func (r *record) fate() string {
 	return "has been replaced by another of the same name, which is held in its place"
 }
 
+// NoteDamage records that another program has cut short or removed the held file at path.
+func (s *Set) NoteDamage(path string) {
+	hold, _ := s.Covering(path)
+	if r := s.byPath[hold.Path]; r != nil && s.Now().Sub(r.Damaged) > damageInterval {
+		s.remove(r)
+		r.Damaged = s.Now().UTC()
+		s.add(r)
+		s.log(path, "it is held, and another program has cut it short, replaced it or removed it")
+	}
+}
+
+// damageInterval spaces the notes on one pin, each of which rewrites the file of pins.
+const damageInterval = time.Minute
+
+// damageReport is LossReport for the pins that are still in place.
+func (t *table) damageReport(now time.Time) string {
+	recent := slices.DeleteFunc(slices.Collect(maps.Keys(t.damaged)), func(r *record) bool { return now.Sub(r.Damaged) > Remembered })
+	if len(recent) == 0 {
+		return ""
+	}
+	return fmt.Sprintf("another program has cut short or removed data that is held with %q, and a copy elsewhere is not held; 'vatctl hold' on that path ends this alert",
+		slices.MinFunc(recent, byPath).Path)
+}
+
 // LossReport is the alert about held data that is gone; "" if there is none.
 func (s *Set) LossReport() string {
 	var lost []*record
@@ -59,7 +83,7 @@ func (s *Set) LossReport() string {
 		}
 	}
 	if len(lost) == 0 {
-		return ""
+		return s.damageReport(s.Now())
 	}
 	first, remedy := slices.MinFunc(lost, byPath), "release"
 	if here := s.byPath[first.Path]; here != nil && here.Hold != nil {

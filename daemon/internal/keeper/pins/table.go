@@ -85,6 +85,7 @@ type table struct {
 	byInode   map[uint64][]*record // by each inode of the line
 	strays    map[*record]bool
 	dirs      map[*record]bool
+	damaged   map[*record]bool
 
 	classes map[string]string // see Classes; nil once it is out of date
 
@@ -95,7 +96,7 @@ type table struct {
 
 func newTable() table {
 	return table{records: map[*record]bool{}, byPath: map[string]*record{}, dormantAt: map[string][]*record{},
-		byInode: map[uint64][]*record{}, strays: map[*record]bool{}, dirs: map[*record]bool{}, sharedChanged: true}
+		byInode: map[uint64][]*record{}, strays: map[*record]bool{}, dirs: map[*record]bool{}, damaged: map[*record]bool{}, sharedChanged: true}
 }
 
 // add puts a record in, unless it says nothing. It takes the place of any that is in force at its path.
@@ -116,6 +117,9 @@ func (t *table) add(r *record) {
 	}
 	if r.astray() {
 		t.strays[r] = true
+	}
+	if r.Hold != nil && !r.Damaged.IsZero() {
+		t.damaged[r] = true
 	}
 	if r.Dir {
 		t.dirs[r], t.sharedChanged = true, true
@@ -145,6 +149,7 @@ func (t *table) remove(r *record) {
 	delete(t.records, r)
 	delete(t.strays, r)
 	delete(t.dirs, r)
+	delete(t.damaged, r)
 	t.classes = nil
 	t.unsaved, t.sharedChanged = true, t.sharedChanged || r.Dir
 }
