@@ -26,6 +26,7 @@ import (
 	"github.com/vatd-project/vatd/daemon/internal/health"
 	"github.com/vatd-project/vatd/daemon/internal/keeper"
 	"github.com/vatd-project/vatd/daemon/internal/keeper/ledger"
+	"github.com/vatd-project/vatd/daemon/internal/keeper/sizes"
 	"github.com/vatd-project/vatd/daemon/internal/loads"
 	"github.com/vatd-project/vatd/daemon/internal/metrics"
 	"github.com/vatd-project/vatd/daemon/internal/moves"
@@ -148,7 +149,8 @@ func (n *Node) build(o Options, peers *fleet.Peers, stateChanged func(vat string
 
 	// These lead back from a part to one that is made after it.
 	n.vats.Env = keeper.Env{Meter: meter, Store: n.store, Clock: clock, Log: n.log, Alerts: n.alerts, Patience: cmp.Or(o.patience, keeper.DefaultPatience),
-		FileSystems: &ledger.FileSystems{}, StateChanged: stateChanged, AwaitHolds: fleet.AwaitHolds, Arrived: n.planner.Arrived, Calls: n.server.Calls, Step: o.moveStep}
+		FileSystems: &ledger.FileSystems{}, Census: &sizes.Census{}, Reach: &sizes.Reach{},
+		StateChanged: stateChanged, AwaitHolds: fleet.AwaitHolds, Arrived: n.planner.Arrived, Calls: n.server.Calls, Step: o.moveStep}
 	local.CheckSettled = n.moves.Mover.CheckSettled
 	n.vats.Draining, n.planner.Adopted = n.moves.Mover.IsDraining, n.moves.OrderPlanned
 	newCoordinator := cluster.NewLocal
@@ -202,7 +204,7 @@ func (n *Node) addRoutes(load func() (*config.Config, error)) {
 // run starts the parts' loops, and serves the ports.
 func (n *Node) run(ports ports, vatChanged, holdsChanged wake.Signal) {
 	ctx, beats, patience := n.ctx, n.watchdog.Beats, n.vats.Env.Patience
-	chores := []func(){n.decisions.FlushIfDue}
+	chores := []func(){n.monitor.WatchReach, n.decisions.FlushIfDue}
 	if m := n.membership; m != nil {
 		m.Announce()
 		chores = append(chores, m.Announce)

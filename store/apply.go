@@ -43,9 +43,14 @@ func (ix *Index) Apply(u Update) error {
 // of its own: bbolt's cursors lose their way among pages that the first has emptied.
 func (ix *Index) commit(u Update, edit func(*editor) (changed bool, err error)) error {
 	var next *Totals
+	var sources []sourceEdit
+	ix.store.commits.Lock()
+	defer ix.store.commits.Unlock()
 	err := ix.store.transact(ix.generation, true, func(tx *bolt.Tx) error {
 		e := newEditor(ix.bucket(tx), ix.Totals(), u)
+		e.countsSources = ix.sources != nil
 		changed, err := edit(e)
+		sources = e.sources
 		if next = e.totals; err == nil && changed {
 			err = e.storeTotals()
 		}
@@ -64,6 +69,9 @@ func (ix *Index) commit(u Update, edit func(*editor) (changed bool, err error)) 
 	})
 	if err == nil {
 		ix.totals.Store(next)
+		for _, e := range sources {
+			ix.sources.apply(e)
+		}
 	}
 	return err
 }
@@ -110,6 +118,9 @@ type editor struct {
 	order   orderEdits
 	side    sideEdits
 	err     error
+
+	countsSources bool
+	sources       []sourceEdit
 }
 
 func newEditor(vat *bolt.Bucket, totals *Totals, u Update) *editor {

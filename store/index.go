@@ -36,6 +36,7 @@ type Index struct {
 	name       []byte
 	generation int
 	totals     atomic.Pointer[Totals]
+	sources    *sourceCounts // nil unless CountSources has been called
 }
 
 // Index opens the index of a vat, which starts out empty.

@@ -75,7 +75,12 @@ func (o *orderEdits) write(order *bolt.Bucket) error {
 
 // Oldest returns up to limit files with a label, by time and then by path,
 // starting after the given file, or at the oldest for nil.
-func (ix *Index) Oldest(label Label, after *File, limit int) (files []File, err error) {
+func (ix *Index) Oldest(label Label, after *File, limit int) ([]File, error) {
+	return ix.OldestBelow(label, "", after, limit)
+}
+
+// OldestBelow is Oldest for the paths with a prefix. It steps over all the others.
+func (ix *Index) OldestBelow(label Label, below string, after *File, limit int) (files []File, err error) {
 	groups := ix.Totals().Groups
 	group := slices.IndexFunc(groups, func(g Group) bool { return g.Label == label })
 	if group < 0 || groups[group].Files == 0 {
@@ -89,9 +94,11 @@ func (ix *Index) Oldest(label Label, after *File, limit int) (files []File, err 
 		runs, err := openRuns(b.Bucket(orderBucket), uint32(group), written, path)
 		for err == nil && len(runs) > 0 && len(files) < limit {
 			c := runs[0]
-			e, damage := decodeEntry(c.Value())
-			f, lost := ix.file(b, string(c.Key()[orderPrefixLen:]), e)
-			files, err = append(files, f), cmp.Or(damage, lost)
+			if name := c.Key()[orderPrefixLen:]; len(name) >= len(below) && string(name[:len(below)]) == below {
+				e, damage := decodeEntry(c.Value())
+				f, lost := ix.file(b, string(name), e)
+				files, err = append(files, f), cmp.Or(damage, lost)
+			}
 			prefix := [runPrefixLen]byte(c.Key())
 			if c.Next() && [runPrefixLen]byte(c.Key()) == prefix {
 				at, _ := slices.BinarySearchFunc(runs[1:], c, compareRuns)

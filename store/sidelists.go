@@ -45,8 +45,9 @@ func (e entry) listedByInode() bool { return e.arrived != 0 || e.lent != 0 && e.
 
 type sideEdits [len(sideLists)]orderEdits
 
-// relist keeps the side lists in step with a path's entry. The zero entry stands for none.
+// relist keeps the side lists and the sources in step with a path's entry. The zero entry stands for none.
 func (e *editor) relist(old, next entry, path string) {
+	e.recount(old, next, path)
 	if !old.listedByInode() && !next.listedByInode() {
 		return
 	}

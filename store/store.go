@@ -59,6 +59,9 @@ type Store struct {
 	unchecked  bool     // the pages are checked whenever a file is attached
 	generation int      // counts the replacements
 
+	// commits is held from the start of an index's commit until its counts are in memory; see Steady.
+	commits sync.RWMutex
+
 	troubleMu sync.Mutex
 	trouble   Trouble
 

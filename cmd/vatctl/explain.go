@@ -18,7 +18,7 @@ func newExplainCommand(a *app) *cobra.Command {
 	return &cobra.Command{
 		Use:   "explain PATH",
 		Short: "Say what a file is worth and when it will go, or when and why it went",
-		Long:  "Say what a file is worth and when it will go, or when and why it went.\n\n" + pathHelp,
+		Long:  "Say what a file is worth and when it will go, or when and why it went.\nFor a directory, say how much each source in it has, and how far back that reaches.\n\n" + pathHelp,
 		Args:  cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			e, err := withPath(args[0], func(path api.Path) (api.Explanation, error) {
@@ -31,6 +31,10 @@ func newExplainCommand(a *app) *cobra.Command {
 }
 
 func printExplanation(w io.Writer, e api.Explanation) {
+	if e.Dir {
+		printSources(w, e.Sources, cli.Text(string(e.Path))+" has no files")
+		return
+	}
 	t := cli.NewTable(w)
 	t.Row("path", string(e.Path))
 	t.Row("vat", e.Vat+" on "+e.Node)
@@ -53,7 +57,10 @@ func printExplanation(w io.Writer, e api.Explanation) {
 		t.Row("protected", why)
 	}
 	switch left := time.Until(e.Expected); {
-	case e.Expected.IsZero() && (e.Held || e.Class == ""):
+	case e.PastCap != "":
+		t.Row("goes", "as soon as nothing protects it; the log will say: "+e.PastCap)
+	case e.Expected.IsZero() && len(e.Protected) > 0 && e.Waterline > e.Value && !e.Paused,
+		e.Expected.IsZero() && (e.Held || e.Class == ""):
 		t.Row("goes", "not while that is so")
 	case e.Expected.IsZero() && e.Paused:
 		t.Row("goes", "not while its vat deletes nothing")

@@ -31,6 +31,7 @@ func newHistoryCommand(a *app) *cobra.Command {
 			if err == nil && plot != "" {
 				err = chart.Save(plot,
 					historyPanel(h, "Waterline", "value", func(v api.EpochVat) float64 { return v.Waterline }),
+					reachPanel(h),
 					historyPanel(h, "Read load", "MB/s", func(v api.EpochVat) float64 { return v.ReadLoad / 1e6 }))
 			}
 			if plot != "" {

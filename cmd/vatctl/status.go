@@ -21,15 +21,21 @@ import (
 )
 
 func newStatusCommand(a *app) *cobra.Command {
-	return &cobra.Command{
+	var sources bool
+	cmd := &cobra.Command{
 		Use:   "status",
 		Short: "Show how full each vat is, its waterline and load, and how far back each class reaches",
 		Args:  cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
+			if sources {
+				return showSources(a, cmd)
+			}
 			status, err := a.client().Status(cmd.Context())
 			return report(a, cmd, status, err, statusText(cmd, status))
 		},
 	}
+	cmd.Flags().BoolVar(&sources, "sources", false, "show instead how much each source has, and how far back it reaches")
+	return cmd
 }
 
 // statusText fits the status to the command's output.

@@ -17,6 +17,9 @@ import (
 var (
 	benchSmall = benchShape{"100k", 100_000, 1000, benchBlock}
 	benchLarge = benchShape{"1M", 1_000_000, 1000, benchBlock}
+	// These have 1,000 directories each.
+	benchPlain   = benchShape{"100k-plain", 100_000, 100, benchBlock}
+	benchSourced = benchShape{"100k-sources", 100_000, 100, benchBlock}
 	// These two are there to show up anything quadratic.
 	benchFlat  = benchShape{"1M-flat", 1_000_000, 1_000_000, 0}
 	benchBushy = benchShape{"1M-small-dirs", 1_000_000, 10, 0}
@@ -43,6 +46,7 @@ func BenchmarkSpeed(b *testing.B) {
 	run("scan", benchScan, benchSmall, benchLarge, benchFlat, benchBushy)
 	run("restart", benchRestart, benchSmall, benchLarge)
 	b.Run("growth", func(b *testing.B) { benchGrowth(b, whole(b, benchSmall), whole(b, benchLarge)) })
+	b.Run("sources", func(b *testing.B) { benchSources(b, whole(b, benchPlain), whole(b, benchSourced)) })
 	run("put", benchPut, benchSmall, benchLarge)
 	run("delete", benchDelete, benchSmall, benchLarge)
 	run("place", benchPlace, benchSmall, benchLarge)

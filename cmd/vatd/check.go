@@ -27,6 +27,9 @@ func newCheckCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
+			if err := checkFloors(file.path, cfg, roomOf); err != nil {
+				return err
+			}
 			w := cmd.OutOrStdout()
 			fmt.Fprintf(w, "the configuration is valid: %s, %s\n\n", view.Count(int64(len(cfg.Vats)), "vat"), view.Count(int64(len(cfg.Classes)), "class"))
 			if err := cli.Print(w, func(w io.Writer) { printClasses(w, cfg) }); err != nil {

@@ -133,6 +133,11 @@ type Explanation struct {
 	Waterline float64  `json:"waterline"`
 	// Expired says that it is past its class's max_age, and goes whether or not room is needed.
 	Expired bool `json:"expired,omitempty"`
+	// PastCap is the reason for which max_size or source_max_size has it go; absent if neither does.
+	PastCap string `json:"past_cap,omitempty"`
+	// Dir says that the path is a directory. Then Sources sums up what is in it, and the fields about one file are empty.
+	Dir     bool           `json:"dir,omitempty"`
+	Sources []SourceStatus `json:"sources,omitempty"`
 	// Paused says that its vat deletes nothing just now; Protected says why.
 	Paused bool `json:"paused,omitempty"`
 	// Expected is when it will go if the waterline stays; absent if not in sight.

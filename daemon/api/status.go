@@ -137,6 +137,8 @@ type Epoch struct {
 	Duration float64      `json:"duration"`
 	Vats     []EpochVat   `json:"vats"`
 	Classes  []EpochClass `json:"classes"` // those that were written or read
+	// Reach holds, by class, the age of the oldest file that is not held.
+	Reach map[string]float64 `json:"reach,omitempty"`
 }
 
 // EpochVat is a vat in an Epoch.

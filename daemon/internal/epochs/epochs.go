@@ -111,6 +111,9 @@ func signature(s *vats.Setup) string {
 	}
 	for _, c := range s.Classes {
 		fmt.Fprintln(h, c.Name, c.Fingerprint)
+		if c.MinSize > 0 || c.MaxSize > 0 {
+			fmt.Fprintln(h, c.MinSize, c.MaxSize)
+		}
 	}
 	return fmt.Sprintf("%x", h.Sum(nil)[:12])
 }
@@ -161,6 +164,7 @@ func (p *Planner) Adopt(plan *cluster.Plan) {
 func (p *Planner) endEpoch(number uint64) api.Epoch {
 	record := api.Epoch{Epoch: number, Time: p.Clock.Now().UTC(), Vats: []api.EpochVat{}}
 	p.Traffic.endEpoch(&record)
+	record.Reach = reaches(p.Vats.Current(), record.Time)
 	for _, k := range p.Vats.Current().Keepers {
 		v, readLoad := k.Status(), k.Meter().Load().Read
 		p.mu.Lock()
@@ -259,6 +263,7 @@ func (p *Planner) Report(context.Context) (cluster.Report, error) {
 				c.Vats = append(c.Vats, k.Name())
 			}
 		}
+		applySizes(&r, &c, class, unheldBytes(open, class))
 		r.Classes = append(r.Classes, c)
 	}
 	return r, nil

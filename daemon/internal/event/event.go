@@ -43,6 +43,7 @@ var (
 	VatAvoided      = Kind{"vat-avoided", slog.LevelWarn}
 	NeedsConfirm    = Kind{"needs-confirm", slog.LevelWarn}
 	OpenFiles       = Kind{"open-files", slog.LevelWarn}
+	ReachShort      = Kind{"reach-short", slog.LevelWarn}
 	FilesSkipped    = Kind{"files-skipped", slog.LevelWarn}
 	HeldDataLost    = Kind{"held-data-lost", slog.LevelError}
 	Polling         = Kind{"polling", slog.LevelWarn}

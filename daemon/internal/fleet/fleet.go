@@ -105,6 +105,7 @@ func (f *Fleet) AddRoutes() {
 	Serve(f, previewRoute, f.preview)
 	Serve(f, route.List, f.list)
 	Serve(f, route.Status, f.status)
+	Serve(f, route.Sources, f.sources)
 	Serve(f, route.Usage, f.usage)
 	Serve(f, route.PlanState, f.planState)
 	Serve(f, route.Explain, f.explain)

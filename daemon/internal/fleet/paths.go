@@ -48,13 +48,15 @@ func (f *Fleet) explain(ctx context.Context, req api.PathRequest) (api.Explanati
 		return best, err
 	}
 	nodes, path := f.nodesOfPath(ctx, req.Path, best.Present)
-	var missing []string
+	missing := best.Missing
 	var trouble error
 	for _, a := range AskAll(ctx, nodes, route.Explain, api.PathRequest{Path: path}) {
 		switch {
 		case route.HasCode(a.Err, api.CodeNotFound):
 		case a.Err != nil:
 			missing, trouble = a.AddMissing(missing), a.Err
+		case best.Dir && a.Out.Dir:
+			best.Sources, missing = append(best.Sources, a.Out.Sources...), append(missing, a.Out.Missing...)
 		case err != nil, a.Out.Present && !best.Present, a.Out.Present == best.Present && lastEvent(a.Out).After(lastEvent(best)):
 			best, err = a.Out, nil
 		}

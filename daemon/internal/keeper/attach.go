@@ -37,6 +37,7 @@ type settings struct {
 	// labelsDigest covers what decides a file's class and date; limitsDigest, how much is deleted; curvesDigest, in which order.
 	labelsDigest, limitsDigest, curvesDigest string
 	limits                                   rules.Limits
+	sizes                                    map[string]rules.Sizes
 }
 
 func newSettings(cfg *config.Config, name string, era int) settings {
@@ -47,7 +48,7 @@ func newSettings(cfg *config.Config, name string, era int) settings {
 		fmt.Fprintf(labels, "%q%q%s", c.Name, c.Match, c.LabelTerms())
 		fmt.Fprintf(limits, "%q%q %d %d%s", c.Name, c.Match, c.MinAge, c.MaxAge, c.LimitTerms())
 	}
-	s := settings{Config: cfg, vat: conf, era: era, limits: rules.LimitsOf(cfg)}
+	s := settings{Config: cfg, vat: conf, era: era, limits: rules.LimitsOf(cfg), sizes: rules.SizesOf(cfg)}
 	s.labelsDigest, s.limitsDigest = fmt.Sprintf("%.12x", labels.Sum(nil)), fmt.Sprintf("%.12x", limits.Sum(nil))
 	s.curvesDigest = fmt.Sprintf("%.12x", sha256.Sum256(fmt.Append(nil, s.limits)))
 	return s
@@ -198,6 +199,7 @@ func (l *loop) begin(v *vat.Vat) error {
 
 func (l *loop) detach() {
 	l.indexer.Detach()
+	l.leaveCensus()
 	l.attached = attachment{}
 	for _, r := range l.requests {
 		r.lastScan = 0

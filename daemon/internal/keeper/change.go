@@ -1,6 +1,7 @@
 package keeper
 
 import (
+	"cmp"
 	"fmt"
 	"time"
 
@@ -10,7 +11,8 @@ import (
 
 // accepted is what the store keeps of the configuration under which deleting was last allowed.
 type accepted struct {
-	Limits rules.Limits `json:"limits"`
+	Limits rules.Limits           `json:"limits"`
+	Sizes  map[string]rules.Sizes `json:"sizes,omitempty"`
 	// Bytes is what each class had before a change that labels files anew, until that is accepted.
 	Bytes map[string]int64 `json:"bytes,omitempty"`
 	// Oldest is the date of each class's oldest file then.
@@ -44,7 +46,7 @@ func (l *loop) harm(totals *store.Totals, now time.Time) string {
 	}
 	change := rules.Change{Config: l.settings.Config, Before: l.accepted.Limits, After: l.settings.limits,
 		BytesBefore: l.accepted.Bytes, OldestBefore: l.accepted.Oldest}
-	return change.Harm(totals, now)
+	return cmp.Or(change.Harm(totals, now), l.sizeHarm(change))
 }
 
 // noteHarm remembers what the configuration in force was first found to cost, if anything.
@@ -78,7 +80,7 @@ func (l *loop) accept() error {
 	if l.stored.Limits == l.settings.limitsDigest && l.stored.Curves == l.settings.curvesDigest && l.accepted.Bytes == nil && l.accepted.Harm == "" {
 		return nil
 	}
-	l.accepted = accepted{Limits: l.settings.limits}
+	l.accepted = accepted{Limits: l.settings.limits, Sizes: l.settings.sizes}
 	if err := l.acceptedTable().Put(l.name, l.accepted); err != nil {
 		return err
 	}

@@ -29,7 +29,9 @@ type Claim struct {
 
 // Claim starts an empty claim, at the value of the class's new data. End it with Release.
 func (k *Keeper) Claim(class *config.Class) *Claim {
-	return &Claim{k: k, Claim: ledger.NewClaim(class.Name, class.Curve.Value(0))}
+	c := &Claim{k: k, Claim: ledger.NewClaim(class.Name, class.Curve.Value(0))}
+	c.MinSize, c.Cap = class.MinSize, rules.CapOf(class, "")
+	return c
 }
 
 // Keeper is the keeper of the claim's vat.
@@ -71,7 +73,7 @@ func (c *Claim) grow(ctx context.Context, bytes, keep int64) error {
 			need, err := c.try(bytes, keep)
 			if !errors.Is(err, rules.ErrLookCloser) {
 				return true, err
-			} else if err := c.afford(v, p.reclaimer, need, affordProbes, func(store.Decision) {}); err != nil {
+			} else if err := c.afford(v, p.reclaimer, bytes, need, affordProbes, func(store.Decision) {}); err != nil {
 				return true, err
 			}
 			granted, deadline = l.Grant(c.Claim, bytes, keep), time.Now().Add(patience)
@@ -96,9 +98,14 @@ func (c *Claim) grow(ctx context.Context, bytes, keep int64) error {
 const affordProbes = 4096
 
 // afford checks, file by file, that a shortage can be met with data worth no more than the claim's.
-func (c *Claim) afford(v *vat.Vat, r *reclaimer.Reclaimer, need rules.Shortage, probes int, visit func(store.Decision)) (refusal error) {
+func (c *Claim) afford(v *vat.Vat, r *reclaimer.Reclaimer, bytes int64, need rules.Shortage, probes int, visit func(store.Decision)) (refusal error) {
+	asking := reclaimer.Asking{Class: c.Class(), Bytes: c.k.ledger.Last().Room.Blocks(max(bytes, 1)), ReservationOnly: c.ReservationOnly}
+	if c.Moving {
+		asking.Bytes = 0 // the node has its data already
+	}
+	defer r.Sizes.Ask(asking)()
 	left, others, err := r.Plan(v, rules.Exactly(need), probes, func(d store.Decision, left rules.Shortage) bool {
-		if d.Action == string(api.ActionDeleted) && d.Value > c.Value {
+		if rules.ForRoom(d) && d.Value > c.Value {
 			refusal = c.refuse(rules.TooCheap(c.Write, d.Value))
 		}
 		visit(d)
@@ -111,7 +118,7 @@ func (c *Claim) afford(v *vat.Vat, r *reclaimer.Reclaimer, need rules.Shortage, 
 	case others.Unconfirmed != "":
 		refusal = c.refuse(fmt.Errorf("shares its file system with vat %s, which has cheaper data and is %s", others.Unconfirmed, api.StateNeedsConfirm))
 	case left.Any():
-		refusal = c.refuse(fmt.Errorf("is %s short: the rest is held, younger than min_age, open for writing or of no class", rules.Size(max(left.Bytes(), c.k.ledger.Last().Room.Block))))
+		refusal = c.refuse(fmt.Errorf("is %s short: the rest is held, younger than min_age, within min_size, open for writing or of no class", rules.Size(max(left.Bytes(), c.k.ledger.Last().Room.Block))))
 	}
 	return cmp.Or(err, refusal)
 }
@@ -129,7 +136,7 @@ func (c *Claim) Preview(ctx context.Context, bytes int64, check func(*vat.Vat) e
 		if !need.Any() || err != nil && !errors.Is(err, rules.ErrLookCloser) {
 			return out, err
 		}
-		err = c.afford(v, p.reclaimer, need, reclaimer.AllProbes, func(d store.Decision) { list(&out, d, c.k.path) })
+		err = c.afford(v, p.reclaimer, bytes, need, reclaimer.AllProbes, func(d store.Decision) { list(&out, d, c.k.path) })
 		return out, err
 	})
 }
@@ -173,6 +180,9 @@ func (c *Claim) Land(draft *vat.Draft, path string, name func() error) error {
 	info, err := draft.Stat()
 	if err != nil {
 		return err
+	}
+	if c.Moving && rules.SizesOf(c.k.config.Load()) != nil {
+		c.k.env.Census.NoteCopy(c.k.name, path)
 	}
 	return c.k.ledger.Land(c.Claim, info.Inode, path, name)
 }

@@ -7,7 +7,6 @@ import (
 	"io/fs"
 	"time"
 
-	"github.com/vatd-project/vatd/daemon/api"
 	"github.com/vatd-project/vatd/daemon/internal/keeper/pins"
 	"github.com/vatd-project/vatd/daemon/internal/rules"
 	"github.com/vatd-project/vatd/store"
@@ -23,10 +22,16 @@ type Inspection struct {
 	Protected []string
 	// Deleting says that its vat deletes at all just now.
 	Deleting bool
+	// InFloor says that min_size protects it. PastCap is the reason for which a cap has it go; "" if none does.
+	InFloor bool
+	PastCap string
 	// Object names the bundle or main file, and Members counts its files, if it is not alone.
 	Object  string
 	Members int
 }
+
+// ErrIsDir is Inspect's answer for a directory.
+var ErrIsDir = errors.New("it is a directory")
 
 // Inspect looks at a file on the disk. It gives fs.ErrNotExist if there is none.
 func (k *Keeper) Inspect(ctx context.Context, path string) (Inspection, error) {
@@ -44,7 +49,7 @@ func (k *Keeper) Inspect(ctx context.Context, path string) (Inspection, error) {
 			in.Deleting = state.MayDelete || state.MayExpire && known.Class != nil && known.Class.Expired(known.Age)
 			return in, nil
 		} else if info.Dir {
-			return Inspection{}, api.Errorf(api.CodeBadRequest, "%q is a directory; name a file in it", path)
+			return Inspection{}, ErrIsDir
 		}
 		f, err := p.indexer.Describe(v, path, info)
 		if err != nil {
@@ -60,6 +65,9 @@ func (k *Keeper) Inspect(ctx context.Context, path string) (Inspection, error) {
 		if in.Held {
 			known.HoldText = pins.DescribeHold(in.Hold, path)
 		}
+		in.PastCap = p.reclaimer.PastCap(path)
+		known.InFloor = known.InFloor && in.PastCap == ""
+		in.InFloor = known.InFloor
 		in.Protected = rules.WhyKeep(rules.Delete, known).Sentences(known)
 		return in, nil
 	})

@@ -19,6 +19,7 @@ import (
 	"github.com/vatd-project/vatd/daemon/internal/clock"
 	"github.com/vatd-project/vatd/daemon/internal/event"
 	"github.com/vatd-project/vatd/daemon/internal/keeper/ledger"
+	"github.com/vatd-project/vatd/daemon/internal/keeper/sizes"
 	"github.com/vatd-project/vatd/daemon/internal/readload"
 	"github.com/vatd-project/vatd/store"
 	"github.com/vatd-project/vatd/vat"
@@ -34,6 +35,8 @@ type Env struct {
 	Alerts      *event.Alerts
 	Meter       *readload.Meter
 	FileSystems *ledger.FileSystems
+	Census      *sizes.Census
+	Reach       *sizes.Reach
 	// StateChanged is called when a vat's state or its shared holds have changed, and Arrived with the
 	// bytes that writers have added to a class. Neither may block.
 	StateChanged func(vat string)

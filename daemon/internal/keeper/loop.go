@@ -8,7 +8,6 @@ import (
 	"slices"
 	"time"
 
-	"github.com/vatd-project/vatd/daemon/api"
 	"github.com/vatd-project/vatd/daemon/config"
 	"github.com/vatd-project/vatd/daemon/internal/keeper/gauge"
 	"github.com/vatd-project/vatd/daemon/internal/keeper/indexer"
@@ -16,6 +15,7 @@ import (
 	"github.com/vatd-project/vatd/daemon/internal/keeper/pins"
 	"github.com/vatd-project/vatd/daemon/internal/keeper/reclaimer"
 	"github.com/vatd-project/vatd/daemon/internal/readload"
+	"github.com/vatd-project/vatd/daemon/internal/rules"
 	"github.com/vatd-project/vatd/store"
 	"github.com/vatd-project/vatd/vat"
 )
@@ -51,6 +51,7 @@ type loop struct {
 	gauge       *gauge.Gauge
 	stored      persistedState
 	accepted    accepted
+	census      membership
 	attached    attachment
 	fileSystem  string
 	firstScan   int // the number of the scan that began when it was attached
@@ -67,6 +68,7 @@ func (l *loop) assemble() {
 	l.reclaimer = &reclaimer.Reclaimer{Vat: l.name, Config: inForce, Clock: l.env.Clock, Log: l.env.Log, Indexer: l.indexer, Pins: l.pins,
 		Ledger: l.ledger, Dirs: l.dirs, Gauge: l.gauge, Aside: l.inbox.aside, Calls: l.env.Calls, Progress: l.activity.progress, Deleted: l.deleted, Measure: l.measure,
 		Step: l.step}
+	l.reclaimer.Sizes.Look = l.lookAtNode
 }
 
 func (l *loop) step(name string) {
@@ -152,8 +154,10 @@ func (l *loop) work(v *vat.Vat) (more bool, err error) {
 }
 
 func (l *loop) deleted(batch []store.Decision) {
+	l.env.Reach.Note(l.settings.Config, batch)
 	for _, d := range batch {
-		if d.Action == string(api.ActionDeleted) {
+		l.reclaimer.Sizes.NoteGrowth(d.Class, -d.Bytes)
+		if rules.ForRoom(d) {
 			l.largestGone = max(l.largestGone, d.Bytes, 1)
 		}
 	}

@@ -29,6 +29,9 @@ func (l *loop) measure(v *vat.Vat) error {
 	if err == nil {
 		m.Oldest, err = l.reclaimer.ReadHeads(totals)
 	}
+	if err == nil {
+		err = l.joinCensus(&m)
+	}
 	if err != nil {
 		return err
 	}
@@ -38,7 +41,8 @@ func (l *loop) measure(v *vat.Vat) error {
 			s.Oldest[f.Class] = time.Unix(0, f.Written)
 		}
 	}
-	m.Stock, m.Reclassed = rules.TakeStock(l.settings.Config, totals, now), l.pins.Classes()
+	m.FloorFrom = l.floorDates()
+	m.Stock, m.Reclassed = rules.TakeStock(l.settings.Config, totals, now, m.FloorFrom), l.pins.Classes()
 	l.reclaimer.NoteExpired(m.Stock.ExpiredFiles, s.Files)
 	facts := rules.Vat{Name: l.name, Room: m.Room, Usable: m.Usable, ManagedBytes: totals.Bytes() - s.UnmanagedBytes, ManagedFiles: s.Files - s.UnmanagedFiles,
 		HeldBytes: s.HeldBytes, ExpiredBytes: m.Stock.ExpiredBytes, Inodes: space.Inodes, Exhausted: l.reclaimer.Exhausted(),
@@ -63,11 +67,12 @@ func (l *loop) measure(v *vat.Vat) error {
 	if err := l.remember(&facts, facts.Known && !s.Scanning); err != nil {
 		return err
 	}
+	l.noteAccepted()
 	m.State = rules.NextState(&facts)
 	if l.env.previewOnly {
 		m.State.MayDelete, m.State.MayExpire = false, false
 	}
-	if next := reclaimer.First(l.settings.Config, rivals, now); facts.Known {
+	if next := reclaimer.First(l.settings.Config, l.outsideFloors(rivals, now), now); facts.Known {
 		m.NextValue, m.FullBelow = next.Value, max(l.stored.Grain, next.File.Bytes, s.Usable/fullShare)
 	}
 	if m.Room.SpareInodes <= 0 {
@@ -161,7 +166,9 @@ func (l *loop) publishFault(err error) {
 // publish puts a measure in force, and tells the node and the log of it.
 func (l *loop) publish(m ledger.Measure) {
 	before := l.ledger.Last().State.Name
-	for class, grown := range l.ledger.Record(m, l.settings.Node.ReservationTTL) {
+	growth := l.ledger.Record(m, l.settings.Node.ReservationTTL)
+	l.noteGrowth(growth, -m.Status.Room)
+	for class, grown := range growth {
 		if grown.Bytes > grown.Claimed { // writes under a claim were metered as they passed
 			l.meter.Grew(class, float64(grown.Bytes-grown.Claimed))
 		}

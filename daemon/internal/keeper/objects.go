@@ -33,13 +33,15 @@ func (p parts) inspectObject(v *vat.Vat, o rules.Object, path string) (in Inspec
 	in.File = store.File{Path: o.Name(), Written: o.Members[0].Written}
 	var given rules.Reasons
 	var arrived int64
-	in.Protected = []string{}
+	in.Protected, in.PastCap = []string{}, p.reclaimer.PastCap(o.Members[0].Path)
 	for _, f := range o.Members {
 		in.Size, in.Bytes, arrived = in.Size+f.Size, in.Bytes+f.Bytes, max(arrived, f.Arrived)
 		if in.Class == "" {
 			in.Label = f.Label
 		}
 		known, _ := p.reclaimer.Examine(v, f)
+		known.InFloor = known.InFloor && in.PastCap == ""
+		in.InFloor = in.InFloor || known.InFloor
 		hold, _ := p.pins.Covering(f.Path)
 		if known.Held = hold.Hold != nil; known.Held {
 			known.HoldText = pins.DescribeHold(hold, f.Path)

@@ -14,6 +14,7 @@ import (
 	"github.com/vatd-project/vatd/daemon/internal/event"
 	"github.com/vatd-project/vatd/daemon/internal/keeper/ledger"
 	"github.com/vatd-project/vatd/daemon/internal/keeper/reclaimer"
+	"github.com/vatd-project/vatd/daemon/internal/keeper/sizes"
 	"github.com/vatd-project/vatd/daemon/internal/readload"
 	"github.com/vatd-project/vatd/daemon/internal/rules"
 	"github.com/vatd-project/vatd/policy/retention"
@@ -44,7 +45,7 @@ func (k *Keeper) Reclaim(ctx context.Context, extra int64, dryRun bool) (api.Rec
 		out.Problems = append(out.Problems, fmt.Sprintf("vat %s is %s: %s", k.name, s.State, s.Detail))
 	}
 	short := func(need rules.Shortage) {
-		why := "whatever is left is held, younger than min_age, open for writing or of no class"
+		why := "whatever is left is held, younger than min_age, within min_size, open for writing or of no class"
 		if extra > most {
 			why = "it holds only " + rules.Size(most)
 		}
@@ -68,7 +69,7 @@ func (k *Keeper) Reclaim(ctx context.Context, extra int64, dryRun bool) (api.Rec
 		} else if time.Since(fell) > k.env.Patience.Free { // the other vat may not have been asked
 			out.ShortfallBytes = max(left, 0)
 			out.Problems = append(out.Problems, fmt.Sprintf("vat %s stays %s short: the cheapest files of its file system are on another vat; reclaim on all vats", k.name, rules.Size(left)))
-		} else if p.reclaimer.Waiting() && need.At(0).Any() {
+		} else if p.reclaimer.Waiting() && need.At(0).Any() || p.reclaimer.Sizes.Unfinished() {
 			return false, nil
 		} else if p.reclaimer.Exhausted() {
 			short(need.At(retention.MaxValue))
@@ -133,7 +134,7 @@ func Preview(ctx context.Context, cfg *config.Config, name string) (_ Status, _ 
 	quiet := slog.New(slog.DiscardHandler)
 	k := New(name, cfg, Env{Store: s, Clock: clock.New(time.Now, clock.Saved{}), Log: quiet, Alerts: event.NewAlerts(quiet, ""),
 		StateChanged: func(string) {}, Arrived: func(string, int64) {}, Calls: func() int64 { return 0 },
-		FileSystems: &ledger.FileSystems{}, Meter: readload.New(func(string, float64) {}), Patience: DefaultPatience, previewOnly: true})
+		FileSystems: &ledger.FileSystems{}, Census: &sizes.Census{}, Reach: &sizes.Reach{}, Meter: readload.New(func(string, float64) {}), Patience: DefaultPatience, previewOnly: true})
 	ctx, stop := context.WithCancel(ctx)
 	go k.Run(ctx)
 	doomed, err := k.Reclaim(ctx, 0, true)

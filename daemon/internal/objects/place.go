@@ -67,6 +67,7 @@ type Write struct {
 func (w Write) claimOn(k vats.Vat) *keeper.Claim {
 	claim := k.Claim(w.Class)
 	claim.Value = w.Class.Curve.Value(w.age)
+	claim.Backdate(w.age)
 	return claim
 }
 

@@ -62,6 +62,7 @@ func (o *Local) Preview(ctx context.Context, req api.PreviewRequest, forced Forc
 
 func (o *Local) previewOn(ctx context.Context, k vats.Vat, p put, isPut bool) (api.Preview, error) {
 	claim := p.claimOn(k)
+	claim.Cap = rules.CapOf(p.Class, p.path)
 	claim.ReservationOnly, claim.Unsized = !isPut, isPut && p.Bytes == 0
 	displaced, err := claim.Preview(ctx, p.Bytes, func(v *vat.Vat) error {
 		if isPut {

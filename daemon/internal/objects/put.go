@@ -106,6 +106,7 @@ func (o *Local) store(ctx context.Context, p put, data io.Reader) (_ api.Stored,
 		return api.Stored{}, err
 	}
 	defer u.end()
+	u.claim.Cap = rules.CapOf(p.Class, p.path)
 	k, rest := u.claim.Keeper(), data
 	err = p.check(ctx, u.vat)
 	if err == nil {

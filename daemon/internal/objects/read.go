@@ -174,6 +174,8 @@ func (o *Local) Explain(ctx context.Context, req api.PathRequest) (api.Explanati
 		in, err := k.Inspect(ctx, path)
 		if err == nil {
 			return o.explainPresent(s, k, in), nil
+		} else if errors.Is(err, keeper.ErrIsDir) {
+			return o.explainDir(ctx, path), nil
 		} else if !errors.Is(err, fs.ErrNotExist) {
 			failed = err
 		}
@@ -224,7 +226,12 @@ func (o *Local) explainPresent(s *vats.Setup, k vats.Vat, in keeper.Inspection) 
 	} else if !in.Deleting {
 		out.Protected = append(out.Protected, fmt.Sprintf("nothing is deleted from its vat while that is %s", status.State))
 	}
-	if lifetime := class.Lifetime(out.Waterline); in.Deleting && lifetime < retention.Forever/2 {
+	out.PastCap = in.PastCap
+	waterline := out.Waterline
+	if in.InFloor { // only max_age is in sight
+		waterline = 0
+	}
+	if lifetime := class.Lifetime(waterline); in.Deleting && lifetime < retention.Forever/2 {
 		out.Expected = vats.Later(out.Written.Add(lifetime), now.UTC())
 		if in.Arrived != 0 {
 			out.Expected = vats.Later(out.Expected, time.Unix(0, in.Arrived).Add(class.MinAge).UTC())

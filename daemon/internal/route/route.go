@@ -112,6 +112,7 @@ var (
 	Release = Command[api.PathRequest, api.Pins]("/v1/release", Admin).toPath(func(r *api.PathRequest) *api.Path { return &r.Path })
 	Reclass = Command[api.ReclassRequest, api.Pins]("/v1/reclass", Admin).toPath(func(r *api.ReclassRequest) *api.Path { return &r.Path })
 	Pins    = Query[api.Empty, api.Pins]("/v1/pins", Admin).ToAll(DiskWait)
+	Sources = Query[api.Empty, api.Sources]("/v1/sources", Admin).ToAll(DiskWait)
 	Usage   = Query[api.Empty, api.Usage]("/v1/usage", Admin).ToAll(MemoryWait)
 
 	Reclaim   = Command[api.ReclaimRequest, api.Reclaimed]("/v1/reclaim", Admin).toVat(func(r api.ReclaimRequest) string { return r.Vat })

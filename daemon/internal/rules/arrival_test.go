@@ -19,7 +19,7 @@ func TestMinAgeCountsFromArrival(t *testing.T) {
 			t.Errorf("class %q after %v: kept for %q", c.class, c.after, got.Sentences(f))
 		}
 	}
-	s := TakeStock(cfg, &store.Totals{Groups: []store.Group{group(store.Label{Class: "gold", JustArrived: true}, 0)}}, start.Add(999*hour))
+	s := TakeStock(cfg, &store.Totals{Groups: []store.Group{group(store.Label{Class: "gold", JustArrived: true}, 0)}}, start.Add(999*hour), nil)
 	if room, _ := s.UpTo(100); room != 0 || s.ExpiredFiles != 0 {
 		t.Errorf("a file that has just arrived counts as %d bytes of room, and %d expired", room, s.ExpiredFiles)
 	}

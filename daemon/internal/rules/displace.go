@@ -12,6 +12,9 @@ import (
 type Write struct {
 	// Value is what the data is worth: nothing worth more is deleted for it.
 	Value float64
+	// MinSize is its class's floor, and Cap the smallest cap over it.
+	MinSize int64
+	Cap     Cap
 	// NoDelete keeps anything at all from being deleted for it.
 	NoDelete bool
 	// Moving says that the data is not new, and does not count as an arrival.
@@ -93,6 +96,8 @@ func MayDisplace(w Write, more int64, s *Supply) (Shortage, error) {
 	cheaper, cheaperFiles := s.Stock.UpTo(w.Value)
 	all, _ := s.Stock.UpTo(retention.MaxValue)
 	switch {
+	case w.Cap.Bytes > 0 && w.Granted+more > w.Cap.Bytes && !w.ReservationOnly && !w.Moving:
+		return need, w.Cap.refusal()
 	case !need.Any():
 	case w.Granted+more > s.Usable:
 		return need, fmt.Errorf("can hold at most %s", Size(s.Usable))

@@ -15,7 +15,7 @@ func TestMayDisplace(t *testing.T) {
 	for i := range 100 {
 		written = append(written, time.Duration(i)*hour/2)
 	}
-	stock := TakeStock(twoClasses(t), &store.Totals{Groups: []store.Group{group(store.Label{Class: "gold"}, written...)}}, start.Add(60*hour))
+	stock := TakeStock(twoClasses(t), &store.Totals{Groups: []store.Group{group(store.Label{Class: "gold"}, written...)}}, start.Add(60*hour), nil)
 	// reserve frees so much, and keeps it for unwritten data of that value.
 	reserve := func(value float64, mibs int64) func(*Supply) {
 		return func(s *Supply) {

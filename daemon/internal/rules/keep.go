@@ -31,6 +31,8 @@ type File struct {
 	Arrived     time.Time
 	// HoldText says by whom and until when, for a caller that wants sentences.
 	HoldText string
+	// InFloor says that it is among its class's newest min_size bytes on the node, and would go for another class.
+	InFloor bool
 	// Replacing says that a new version is on its way, which may yet fail.
 	Replacing bool
 	// LinkedOutside says that it has a hard link that vatd does not manage.
@@ -67,6 +69,7 @@ const (
 	InUse
 	JustArrived
 	Mixed
+	Floor
 )
 
 // protections has a row for each reason: the acts that it stops, and the files that it covers.
@@ -86,6 +89,10 @@ var protections = []struct {
 		}},
 	{Held, Delete | Overwrite, func(f File) bool { return f.Held },
 		func(f File) string { return cmp.Or(f.HoldText, "it is held") }},
+	{Floor, Delete, func(f File) bool { return f.Class != nil && f.InFloor && !f.Class.Expired(f.Age) },
+		func(f File) string {
+			return fmt.Sprintf("it is within its class's min_size (%s), so only that class's own new data, a cap or max_age can take it", Size(f.Class.MinSize))
+		}},
 	{Replacing, Delete | Move, func(f File) bool { return f.Replacing },
 		func(File) string { return "it is being overwritten" }},
 	{LinkedOutside, Move, func(f File) bool { return f.LinkedOutside },

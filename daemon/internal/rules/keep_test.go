@@ -92,7 +92,7 @@ func TestStockAsFilesAge(t *testing.T) {
 		after                        time.Duration
 		upTo49, upTo50, all, expired int64
 	}{{11 * hour, 0, 1, 2, 0}, {12 * hour, 0, 1, 3, 0}, {45 * hour, 1, 2, 3, 0}, {100 * hour, 2, 3, 3, 1}} {
-		s := TakeStock(cfg, totals, start.Add(c.after))
+		s := TakeStock(cfg, totals, start.Add(c.after), nil)
 		upTo := func(value float64) int64 { bytes, _ := s.UpTo(value); return bytes / mib }
 		if got, want := [...]int64{upTo(49), upTo(50), upTo(100), s.ExpiredFiles}, [...]int64{c.upTo49, c.upTo50, c.all, c.expired}; got != want {
 			t.Errorf("after %v: got %v, want %v", c.after, got, want)

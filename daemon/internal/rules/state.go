@@ -96,7 +96,7 @@ func NextState(v *Vat) State {
 		return State{Name: api.StateCrowded, MayDelete: true, MayExpire: true, Shortfall: need.Bytes(), Detail: v.Open.String()}
 	case need.Any() && v.Exhausted:
 		return State{Name: api.StateFull, Open: true, MayDelete: true, MayExpire: true, Shortfall: max(need.Bytes(), 0),
-			Detail: fmt.Sprintf("it is %s short of its headroom, and what is left is held (%s), younger than min_age, open for writing or undeletable; release holds or add capacity",
+			Detail: fmt.Sprintf("it is %s short of its headroom, and what is left is held (%s), younger than min_age, within min_size, open for writing or undeletable; release holds or add capacity",
 				Size(need.Bytes()), Size(v.HeldBytes))}
 	}
 	return State{Name: api.StateOK, Open: true, MayDelete: true, MayExpire: true}

@@ -51,14 +51,15 @@ type Stock struct {
 
 func stepAbove(value float64) int { return int(math.Ceil(stepsPerPoint * value)) }
 
-// TakeStock sums a vat's lots.
-func TakeStock(cfg *config.Config, totals *store.Totals, now time.Time) (s Stock) {
+// TakeStock sums a vat's lots. floorFrom has the date from which a class's files may be within its min_size, if it has one.
+func TakeStock(cfg *config.Config, totals *store.Totals, now time.Time, floorFrom map[string]int64) (s Stock) {
 	steps := &s.deletableByValue
 	for lot := range Lots(cfg, totals, now) {
 		if lot.Expired && lot.Keep&^Young == 0 {
 			s.ExpiredBytes, s.ExpiredFiles = s.ExpiredBytes+lot.Bytes, s.ExpiredFiles+lot.Files
 		}
-		if step := &steps[stepAbove(lot.Value)]; lot.Keep == 0 {
+		from, hasFloor := floorFrom[lot.Class]
+		if step := &steps[stepAbove(lot.Value)]; lot.Keep == 0 && (!hasFloor || lot.Newest < from) {
 			step.bytes, step.files = step.bytes+lot.Bytes, step.files+lot.Files
 		}
 	}

@@ -13,6 +13,7 @@ type Claim struct {
 	rules.Write
 
 	class        string
+	ownValue     *float64 // what Value was before a floor raised it
 	written      int64
 	announced    int64     // its whole length, if it has said so
 	active       time.Time // when it last asked for room
@@ -59,6 +60,7 @@ func (l *Ledger) supplyLocked(asking *Claim) *rules.Supply {
 func (l *Ledger) Try(c *Claim, bytes, keep int64) (rules.Shortage, error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
+	l.liftLocked(c, bytes)
 	need, err := rules.MayDisplace(c.Write, bytes, l.supplyLocked(c))
 	if err == nil {
 		l.grantLocked(c, bytes, keep)

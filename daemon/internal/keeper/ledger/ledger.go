@@ -44,6 +44,8 @@ type Measure struct {
 	Usable, DiskUsable int64
 	// QuotaUnverified says that the index has not been compared with the disk since vatd was last away.
 	QuotaUnverified bool
+	// FloorFrom has, for each class with a floor, a date before which no file is within it.
+	FloorFrom map[string]int64
 	// Reclassed has the paths that an admin has given a class.
 	Reclassed map[string]string
 

@@ -52,14 +52,16 @@ type chooser struct {
 	// See outrankedByOpen. blocked says that it has stopped for that reason.
 	openCheckedTo, outranked float64
 	blocked                  bool
+	sized                    *sizedChoice // nil if no class has a floor or a cap
 	err                      error
 }
 
-func (r *Reclaimer) newChooser(v *vat.Vat, need rules.Need, probes int) *chooser {
+func (r *Reclaimer) newChooser(v *vat.Vat, need rules.Need, probes int, preview bool) *chooser {
 	v.Forget()
 	now, short := r.Clock.Now(), need.At(0)
 	c := &chooser{r: r, v: v, now: now, queue: retention.NewQueue[candidate](now), balance: r.Ledger.Balance(), need: need, short: short,
 		probes: probes, chosen: map[uint64]int64{}, met: metObjects{}}
+	c.startSizes(preview)
 	for name, h := range r.heads {
 		if class := r.Config().Class(name); class != nil && (short.Any() || class.Expired(now.Sub(time.Unix(0, h.file.Written)))) {
 			c.queue.Add(&class.Class, c.source(r.Indexer.Index(), candidate{File: h.file}))
@@ -90,7 +92,7 @@ func (c *chooser) source(ix *store.Index, last candidate) retention.Source[candi
 			return candidate{}, time.Time{}, false
 		}
 		last.File, page = page[0], page[1:]
-		return last, time.Unix(0, last.Written), true
+		return last, time.Unix(0, last.Written), !c.endsAtFloor(last)
 	}
 }
 
@@ -121,11 +123,16 @@ func (c *chooser) offer(f store.File, expired bool) (choice, bool) {
 // next returns the next file to delete. It returns false when the shortage is
 // met and nothing has expired, or when no file is left that may go.
 func (c *chooser) next() (choice, bool) {
+	if chosen, ok := c.nextPastCap(); ok {
+		return chosen, true
+	}
 	for c.err == nil {
 		next, found := c.queue.Peek()
 		c.short = c.need.At(next.Value)
 		if next.Expired {
 			c.short = c.need.At(0)
+		} else if !found && c.openFloors() {
+			continue
 		} else if !found || !c.short.Any() {
 			break
 		}
@@ -137,7 +144,7 @@ func (c *chooser) next() (choice, bool) {
 			c.countOn(next)
 			continue
 		}
-		if chosen, ok := c.consider(next); ok && c.err == nil {
+		if chosen, ok := c.considerSized(next); ok && c.err == nil {
 			return chosen, true
 		}
 	}

@@ -46,7 +46,7 @@ func (r *Reclaimer) DeleteBatch(v *vat.Vat, extra int64) (more bool, err error) 
 	if err != nil {
 		return false, err
 	}
-	c := r.newChooser(v, r.rationedNeed(v, extra), usualProbes)
+	c := r.newChooser(v, r.rationedNeed(v, extra), usualProbes, false)
 	if r.probeAll {
 		c.probes = AllProbes
 	}
@@ -104,7 +104,7 @@ func (r *Reclaimer) noteOutcome(c *chooser, full bool) (changed bool) {
 // Plan hands visit the deletions that would meet a need, in order, until it
 // returns false, and returns what would still be short and what it left to other vats. It deletes nothing.
 func (r *Reclaimer) Plan(v *vat.Vat, need rules.Need, probes int, visit func(d store.Decision, left rules.Shortage) bool) (rules.Shortage, Reliance, error) {
-	c := r.newChooser(v, need, probes)
+	c := r.newChooser(v, need, probes, true)
 	var decisions []store.Decision
 	for goOn := true; goOn; {
 		next, ok := c.next()
@@ -121,7 +121,7 @@ func (r *Reclaimer) Plan(v *vat.Vat, need rules.Need, probes int, visit func(d s
 
 // Evict deletes the given files, unless something protects them.
 func (r *Reclaimer) Evict(v *vat.Vat, files []store.File, reason string) ([]store.Decision, error) {
-	c := r.newChooser(v, rules.Exactly(rules.Shortage{Quota: rules.Unbounded}), AllProbes)
+	c := r.newChooser(v, rules.Exactly(rules.Shortage{Quota: rules.Unbounded}), AllProbes, false)
 	var batch []choice
 	for _, f := range files {
 		if chosen, ok := c.offer(f, false); ok && c.err == nil {

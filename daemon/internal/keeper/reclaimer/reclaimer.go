@@ -40,6 +40,7 @@ type Reclaimer struct {
 	Step func(name string)
 	// Measure brings the ledger up to date after files have gone.
 	Measure func(*vat.Vat) error
+	Sizes   Sizes
 
 	heads     map[string]head
 	pace      int  // files a batchTime, as of the last large batch
@@ -108,5 +109,5 @@ func (r *Reclaimer) Relying() bool { return r.relying }
 
 // Waiting reports whether the last batch stopped short only until the disk, the index or a neighbour has caught up.
 func (r *Reclaimer) Waiting() bool {
-	return (r.Indexer.Stale() || r.rationed || r.waiting) && !r.exhausted
+	return (r.Indexer.Stale() || r.rationed || r.waiting || r.Sizes.unfinished) && !r.exhausted
 }

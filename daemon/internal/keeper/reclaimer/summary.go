@@ -18,14 +18,16 @@ import (
 const summaryInterval = 10 * time.Second
 
 type tally struct {
-	files, bytes, expired int64
-	highest               float64 // the value of those deleted for room
+	files, bytes, expired, capped int64
+	highest                       float64 // the value of those deleted for room
 }
 
 func (t *tally) count(d store.Decision) {
 	t.files, t.bytes = t.files+1, t.bytes+d.Bytes
 	if d.Action == string(api.ActionExpired) {
 		t.expired++
+	} else if !rules.ForRoom(d) {
+		t.capped++
 	} else {
 		t.highest = max(t.highest, d.Value)
 	}
@@ -42,8 +44,11 @@ func (r *Reclaimer) Summarize(final bool) {
 	}
 	r.unlogged, r.lastSummary = tally{}, time.Now()
 	message := fmt.Sprintf("vat %s: deleted %s (%s)", r.Vat, english.Plural(int(t.files), "file", ""), rules.Size(t.bytes))
-	if t.expired < t.files {
+	if t.expired+t.capped < t.files {
 		message += fmt.Sprintf(", for room up to a value of %.3g", t.highest)
+	}
+	if t.capped > 0 {
+		message += fmt.Sprintf(", %d past max_size or source_max_size", t.capped)
 	}
 	if t.expired > 0 {
 		message += fmt.Sprintf(", %d at max_age", t.expired)

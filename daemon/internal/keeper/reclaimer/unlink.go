@@ -40,6 +40,7 @@ func (r *Reclaimer) permit(act rules.Act, f store.File, now time.Time) (permit, 
 func (r *Reclaimer) describe(f store.File, now time.Time) rules.File {
 	known := rules.Indexed(r.Config(), f, now)
 	known.Replacing = r.Ledger.Replacing(f.Path)
+	known.InFloor = r.Sizes.InFloor(f)
 	return known
 }
 
