@@ -102,12 +102,13 @@ func (p *pass) drain(ctx context.Context) error {
 			return err
 		}
 	}
-	// Files that min_age let go of meanwhile have left the lots that were walked, and take another pass.
-	if len(p.stays) == 0 && len(p.unsettled) == 0 && slices.ContainsFunc(lots, func(l rules.Lot) bool { return l.JustArrived }) {
+	// A hold, a release or the end of min_age takes a file out of its lot, and so past the walk.
+	if len(p.stays) == 0 && len(p.unsettled) == 0 && !p.progress {
 		if err := p.source.CatchUp(ctx); err != nil {
 			return err
+		} else if len(p.drainOrder(p.source)) > 0 {
+			return errors.New("files have changed while they were being listed")
 		}
-		p.progress = p.progress || !slices.EqualFunc(lots, p.drainOrder(p.source), func(a, b rules.Lot) bool { return a.Label == b.Label && a.Files == b.Files })
 	}
 	// After a restart the other vats and nodes take a moment to appear.
 	starting := slices.ContainsFunc(p.survey.Sites, func(s Site) bool { return s.State == api.StateScanning })
