@@ -163,7 +163,7 @@ func (v *Vat) MakeDir(dir string, owner *Owner) error {
 		err = unix.ENOTDIR // a file, a link or a mount is in the way
 	}
 	if err == nil && made == nil && owner != nil {
-		err = owner.apply(fd)
+		err = owner.suit(fd).apply(fd)
 	}
 	return v.fail("make directory", dir, err)
 }

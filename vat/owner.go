@@ -50,6 +50,25 @@ func (v *Vat) statDir(dir string) (fd int, st unix.Stat_t, err error) {
 	return fd, st, err
 }
 
+// underRootGroup is the same rights for a directory that stays with root's group. logrotate refuses
+// a directory whose mode lets any other group write, and with an ACL the mode shows the ACL's mask.
+func (o Owner) underRootGroup() Owner {
+	o.Groups, o.GID = append(slices.Clip(o.Groups), uint32(o.GID)), 0
+	o.ACL = o.encodeACL(o.Mode) // root's group is given no more than everybody has
+	return o
+}
+
+// suit returns the form of o that suits a directory: one of root's stays with root's group, where there are ACLs.
+func (o Owner) suit(dir int) Owner {
+	var st unix.Stat_t
+	if o.UID != -1 || o.GID <= 0 || unix.Fstat(dir, &st) != nil || st.Uid != 0 {
+		return o
+	} else if _, err := unix.Fgetxattr(dir, aclAttribute, nil); err != nil && !errors.Is(err, unix.ENODATA) {
+		return o
+	}
+	return o.underRootGroup()
+}
+
 func (o Owner) apply(dir int) error {
 	err := unix.Fchown(dir, o.UID, o.GID)
 	if errors.Is(err, unix.EPERM) && o.UID == -1 {
@@ -83,11 +102,16 @@ func (o Owner) apply(dir int) error {
 	return nil // its mount options set the modes, as on exFAT and CIFS
 }
 
-// acl encodes the ACL as linux/posix_acl_xattr.h lays it out; nil if the mode says it all.
+// acl returns nil if the mode says it all.
 func (o Owner) acl() []byte {
 	if len(o.Users)+len(o.Groups) == 0 || o.ACL != nil {
 		return o.ACL
 	}
+	return o.encodeACL(o.Mode >> 3)
+}
+
+// encodeACL lays the ACL out as linux/posix_acl_xattr.h does.
+func (o Owner) encodeACL(owningGroup fs.FileMode) []byte {
 	const version, noID = 2, ^uint32(0)
 	acl := binary.LittleEndian.AppendUint32(nil, version)
 	add := func(tag uint16, rights fs.FileMode, ids ...uint32) {
@@ -99,7 +123,7 @@ func (o Owner) acl() []byte {
 	}
 	add(0x01, o.Mode>>6, noID)
 	add(0x02, o.Mode>>3, o.Users...)
-	add(tagOwningGroup, o.Mode>>3, noID)
+	add(tagOwningGroup, owningGroup, noID)
 	add(0x08, o.Mode>>3, o.Groups...)
 	add(0x10, o.Mode>>3, noID) // the mask
 	add(0x20, o.Mode, noID)
@@ -147,6 +171,7 @@ func (v *Vat) Share(dir string, owner Owner) error {
 	acl := readACL(fd)
 	plain, ours := st.Mode&0o7777 == 0o755 && acl == nil, st.Mode&0o7772 == 0o1770
 	owner.Mode = owner.Mode&^7 | fs.FileMode(st.Mode&7)
+	owner = owner.suit(fd)
 	if !plain && !ours || ours && int(st.Gid) == owner.GID && bytes.Equal(acl, owner.acl()) {
 		return nil
 	}
