@@ -134,7 +134,7 @@ func TestMassExpirySparesWhatMustStay(t *testing.T) {
 	defer open.Close()
 	b.settle()
 
-	must(t, b.reload(oneVat, oneVat+`max_age = "2d"`))
+	must(t, b.reload(oneVat, oneVat+"max_age = \"2d\"\nkeep_dirs = 0"))
 	eventually(t, "the files have expired", func() bool { return b.vat("a").DeletedFiles >= expired })
 	b.reclaim()
 	b.wantFiles("a", append(kept, "logs/3/fresh")...)

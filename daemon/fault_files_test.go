@@ -197,7 +197,7 @@ func TestOddNamesRoundTrip(t *testing.T) {
 
 func TestTreesDeeperThanAnyPathAreManaged(t *testing.T) {
 	t.Parallel()
-	b := newBench(t, faultOneVat).mark()
+	b := newBench(t, faultVat("a", `capacity = "4MiB"`)+faultClasses+"\nkeep_dirs = 0").mark() // with room for the directories
 	b.write("a/logs/keep", kib, 0)
 	root, err := os.OpenRoot(b.path("a/logs"))
 	must(t, err)
@@ -208,7 +208,7 @@ func TestTreesDeeperThanAnyPathAreManaged(t *testing.T) {
 		root.Chtimes(deep+"x", time.Time{}, time.Now().Add(-day)), root.WriteFile(tooDeep+"y", nil, 0o644)))
 	b.start().awaitAlert(event.FilesSkipped, "a", "too long")
 	must(t, root.RemoveAll(deep+part))
-	if r := b.free(900 * kib); r.Files != 1 || string(r.Deleted[0].Path) != b.path("a/logs")+"/"+deep+"x" {
+	if r := b.free(3500 * kib); r.Files != 1 || string(r.Deleted[0].Path) != b.path("a/logs")+"/"+deep+"x" {
 		t.Fatalf("reclaimed %d files", r.Files)
 	}
 	if entries, err := os.ReadDir(b.path("a/logs")); err != nil || len(entries) != 1 {
@@ -285,12 +285,12 @@ func TestEmptiedDirectoriesArePruned(t *testing.T) {
 	_, err := b.start().Place(b.ctx, api.PlaceRequest{Class: "logs", Subdir: "handed/out"})
 	must(t, err)
 	b.free(1000 * kib)
-	for dir, want := range map[string]bool{"logs/2020": false, "logs/handed/out": true, "logs/made-empty": true, "gold": true} {
+	for dir, want := range map[string]bool{"logs/2020/01": false, "logs/2020": true, "logs/handed/out": true, "logs/made-empty": true, "gold": true} {
 		if b.exists("a/"+dir) != want {
 			t.Errorf("%s exists: %v", dir, !want)
 		}
 	}
-	eventually(t, "the writer's time is up", func() bool { return !b.exists("a/logs/handed") })
+	eventually(t, "the writer's time is up", func() bool { return !b.exists("a/logs/handed/out") })
 	if placed, err := b.Place(b.ctx, api.PlaceRequest{Class: "logs", Subdir: "handed/out"}); err != nil || !b.exists("a/logs/handed/out") {
 		t.Errorf("placed %+v, %v", placed, err)
 	}

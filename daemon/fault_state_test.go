@@ -40,14 +40,15 @@ func TestFullStateDiskDoesNotKeepSpaceFromBeingFreed(t *testing.T) {
 					b.start()
 				}
 				b.reclaim()
-				b.wantCount("a", 202)
+				displaced := int((b.vat("a").DirectoryBytes + 4*kib - 1) / (4 * kib)) // by the long names in their directory
+				b.wantCount("a", 202-displaced)
 				b.awaitAlert(event.StoreUnwritable, "", "no space left")
 				b.holdPath("gold/000")
 
 				must(t, os.Remove(b.path("state/other")))
 				b.awaitNoAlert(event.StoreUnwritable, "")
 				b.restart()
-				if d, err := b.Decisions(b.ctx, api.DecisionsRequest{Limit: 1000}); err != nil || len(d.Decisions) != 400 {
+				if d, err := b.Decisions(b.ctx, api.DecisionsRequest{Limit: 1000}); err != nil || len(d.Decisions) != 400+displaced {
 					t.Errorf("%d deletions are in the log (%v)", len(d.Decisions), err)
 				}
 			})

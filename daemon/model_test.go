@@ -17,13 +17,13 @@ import (
 )
 
 // The curves are parallel, and the ages whole hours plus a unique offset, so the
-// seconds that a run takes cannot change the order of two files.
+// seconds that a run takes cannot change the order of two files. The headroom covers the directories.
 const modelConfig = `confirm_above = "100%%"
 [[vat]]
 name = "v"
 path = "$DIR/v"
 capacity = %d
-headroom = "128KiB"
+headroom = "4MiB"
 
 [[class]]
 name = "high"
@@ -62,7 +62,7 @@ func (m *model) value(name string) float64 {
 
 // victims is what has to go to leave room for extra bytes, and whether that is enough.
 func (m *model) victims(extra int64) (names []string, enough bool) {
-	need := extra + 128*kib - m.capacity
+	need := extra + 4*mib - m.capacity
 	var candidates []string
 	for name, f := range m.files {
 		if class := m.classOf(name); class == "low" && f.hours >= 500 && !f.held {
@@ -193,7 +193,7 @@ func (m *model) step() {
 		m.tell("reclass %s as %s", name, m.files[name].class)
 		_, err = m.Reclass(m.ctx, api.ReclassRequest{Path: api.Path(name), Class: m.files[name].class})
 	case choice < 17:
-		m.capacity = int64(150+m.rng.IntN(100)) * 4 * kib
+		m.capacity = 4*mib + int64(118+m.rng.IntN(100))*4*kib
 		m.tell("reload with capacity %d", m.capacity)
 		m.text = fmt.Sprintf(modelConfig, m.capacity)
 		err = m.node.Reload(m.load)
@@ -257,7 +257,7 @@ func TestAgreesWithAModel(t *testing.T) {
 	for seed := range uint64(seeds) {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
 			t.Parallel()
-			m := &model{rng: rand.New(rand.NewPCG(seed, 4)), files: map[string]*modelFile{}, capacity: 800 * kib}
+			m := &model{rng: rand.New(rand.NewPCG(seed, 4)), files: map[string]*modelFile{}, capacity: 4*mib + 672*kib}
 			m.bench = startBench(t, fmt.Sprintf(modelConfig, m.capacity))
 			for range 200 {
 				m.step()

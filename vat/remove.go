@@ -92,14 +92,3 @@ func (v *Vat) inspect(victim Victim, act func(dir int, name string) error) (Info
 	}
 	return info, v.fail("remove", victim.Path, act(dir, name))
 }
-
-// Prune removes dir if it is empty, and then its parents, up to the first that
-// keep wants kept.
-func (v *Vat) Prune(dir string, keep func(dir string) bool) {
-	for ; dir != "" && !keep(dir); dir, _ = Split(dir) {
-		parent, name, err := v.parent(dir)
-		if err != nil || unix.Unlinkat(parent, name, unix.AT_REMOVEDIR) != nil {
-			return // most often it is not empty
-		}
-	}
-}

@@ -41,7 +41,9 @@ func printExplanation(w io.Writer, e api.Explanation) {
 	t.Row("class", cmp.Or(e.Class, "none"))
 	if d := e.Decision; !e.Present && d != nil {
 		t.Row(string(d.Action), cli.Time(d.Time)+": "+d.Reason)
-		t.Row("it was", fmt.Sprintf("%s, %s old, worth %s", cli.Bytes(d.Bytes), cli.Seconds(d.Age), view.Value(d.Value)))
+		if d.Action != api.ActionPruned {
+			t.Row("it was", fmt.Sprintf("%s, %s old, worth %s", cli.Bytes(d.Bytes), cli.Seconds(d.Age), view.Value(d.Value)))
+		}
 		t.Flush()
 		return
 	}

@@ -35,8 +35,8 @@ In a cluster each node has its own log and ids. --vat reads that of the vat's no
 		Args:    cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			switch given := cmd.Flags().Changed; {
-			case !slices.Contains([]api.Action{"", api.ActionDeleted, api.ActionExpired, api.ActionMoved, api.ActionRefused}, req.Action):
-				return cli.BadInputf("--action takes deleted, expired, moved or refused")
+			case !slices.Contains([]api.Action{"", api.ActionDeleted, api.ActionExpired, api.ActionMoved, api.ActionRefused, api.ActionPruned}, req.Action):
+				return cli.BadInputf("--action takes deleted, expired, moved, refused or pruned")
 			case given("after") && !follow:
 				return cli.BadInputf("--after needs --follow")
 			case given("limit") && follow:
@@ -61,7 +61,7 @@ In a cluster each node has its own log and ids. --vat reads that of the vat's no
 	cmd.Flags().IntVarP(&req.Limit, "limit", "n", 50, "how many")
 	cmd.Flags().StringVar(&req.Vat, "vat", "", "only this vat")
 	cmd.Flags().StringVar(&req.Class, "class", "", "only this class")
-	cmd.Flags().StringVar((*string)(&req.Action), "action", "", "only deleted, expired, moved or refused")
+	cmd.Flags().StringVar((*string)(&req.Action), "action", "", "only deleted, expired, moved or refused; or pruned, for the directories that were removed")
 	cmd.Flags().BoolVarP(&follow, "follow", "f", false, "print decisions as they are made")
 	cmd.Flags().Uint64Var(&after, "after", 0, "start following after this `ID`; 0 starts at the oldest that is kept")
 	return cmd

@@ -54,6 +54,10 @@ type VatStatus struct {
 	UnmanagedBytes int64 `json:"unmanaged_bytes"`
 	Files          int64 `json:"files"`
 	UnmanagedFiles int64 `json:"unmanaged_files"`
+	// Under a capacity, DirectoryBytes is the directories' part of UsedBytes. ExemptBytes is what
+	// they take beyond that: it did not fit at an upgrade, and counts once an admin confirms.
+	DirectoryBytes int64 `json:"directory_bytes,omitempty"`
+	ExemptBytes    int64 `json:"exempt_bytes,omitempty"`
 	// The deletions since the daemon started.
 	DeletedBytes int64 `json:"deleted_bytes"`
 	DeletedFiles int64 `json:"deleted_files"`

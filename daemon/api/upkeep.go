@@ -11,6 +11,8 @@ const (
 	ActionExpired Action = "expired" // at max_age
 	ActionMoved   Action = "moved"
 	ActionRefused Action = "refused"
+	// ActionPruned is the removal of an emptied directory. The log gives these only to a request that names the action.
+	ActionPruned Action = "pruned"
 )
 
 // Decision is a deletion, a move or a refusal.
@@ -53,6 +55,9 @@ type Reclaimed struct {
 	Deleted []Decision `json:"deleted"`
 	Files   int64      `json:"files"`
 	Bytes   int64      `json:"bytes"`
+	// Pruned lists the directories that go with those files, up to the same limit. Directories counts them all.
+	Pruned      []Decision `json:"pruned,omitempty"`
+	Directories int64      `json:"directories,omitempty"`
 	// ShortfallBytes is what was needed and could not be freed.
 	ShortfallBytes int64 `json:"shortfall_bytes"`
 	// Problems says, for each vat where the pass fell short, why.

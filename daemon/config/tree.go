@@ -58,7 +58,7 @@ func (d *document) readTree(key string, class *Class, s classSection) {
 			d.fail(key+".sidecars", `%q is not the ending of a name; start it with '.', '_' or '-' and use no pattern, like ".jpg"`, suffix)
 		}
 	}
-	class.KeepDirs = read(d, key+".keep_dirs", s.KeepDirs, 1, parseDepth)
+	class.KeepDirs = read(d, key+".keep_dirs", s.KeepDirs, defaultKeepDirs, parseDepth)
 	class.MinSize = read(d, key+".min_size", s.MinSize, 0, ParseSize)
 	class.MaxSize = read(d, key+".max_size", s.MaxSize, 0, parseCap)
 	class.SourceMaxSize = read(d, key+".source_max_size", s.SourceMaxSize, 0, parseCap)

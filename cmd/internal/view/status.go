@@ -179,6 +179,22 @@ func Deletions(w io.Writer, r api.Reclaimed, verb string, limit int) {
 		return
 	}
 	fmt.Fprintf(w, "%s %s (%s)\n", verb, Count(r.Files, "file"), cli.Bytes(r.Bytes))
+	prunings(w, r, limit)
+}
+
+// prunings lists the directories that go with a pass's files.
+func prunings(w io.Writer, r api.Reclaimed, limit int) {
+	if r.Directories == 0 {
+		return
+	}
+	fmt.Fprintf(w, "and with them %s:\n", Count(r.Directories, "emptied directory"))
+	for i, d := range r.Pruned {
+		if limit > 0 && i == limit {
+			fmt.Fprintf(w, "  and %s more\n", humanize.Comma(r.Directories-int64(i)))
+			break
+		}
+		fmt.Fprintf(w, "  %s/\n", cli.Text(string(d.Path)))
+	}
 }
 
 // Count spells a number of things.

@@ -74,6 +74,10 @@ func (l *Log) readPage(ctx context.Context, req api.FollowRequest, after uint64)
 }
 
 // matches applies a request's filters, of which an empty one lets all through.
+// Directories have to be asked for, since readers take each path in the log for a file's.
 func matches(d store.Decision, vat, class string, action api.Action) bool {
+	if action == "" && d.Action == string(api.ActionPruned) {
+		return false
+	}
 	return cmp.Or(vat, d.Vat) == d.Vat && cmp.Or(class, d.Class) == d.Class && cmp.Or(string(action), d.Action) == d.Action
 }

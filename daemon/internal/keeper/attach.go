@@ -4,6 +4,7 @@ import (
 	"crypto/sha256"
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/vatd-project/vatd/daemon/config"
 	"github.com/vatd-project/vatd/daemon/internal/event"
@@ -24,6 +25,7 @@ type persistedState struct {
 	// Curves is the curvesDigest of the same time; "" in a state from before there was one.
 	Curves string `json:"curves,omitempty"`
 	gauge.Latch
+	dirCharge
 	// Grain is the size of the largest file lately deleted for room, to a power
 	// of two. A vat with less room than that is still full.
 	Grain int64 `json:"grain,omitempty"`
@@ -169,6 +171,9 @@ func (l *loop) identify(v *vat.Vat) error {
 		s.Marker = v.ID()
 		if confirm {
 			s.Latch = gauge.Latch{}
+		}
+		if slices.ContainsFunc(l.requests, func(r *request) bool { return r.countDirs }) {
+			s.ExemptBytes = 0
 		}
 	})
 }

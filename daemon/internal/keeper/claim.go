@@ -136,7 +136,12 @@ func (c *Claim) Preview(ctx context.Context, bytes int64, check func(*vat.Vat) e
 		if !need.Any() || err != nil && !errors.Is(err, rules.ErrLookCloser) {
 			return out, err
 		}
-		err = c.afford(v, p.reclaimer, bytes, need, reclaimer.AllProbes, func(d store.Decision) { list(&out, d, c.k.path) })
+		emptying := p.reclaimer.NewEmptying(v)
+		err = c.afford(v, p.reclaimer, bytes, need, reclaimer.AllProbes, func(d store.Decision) {
+			for _, d := range append([]store.Decision{d}, emptying.Without(d.Path, d.Class)...) {
+				list(&out, d, c.k.path)
+			}
+		})
 		return out, err
 	})
 }

@@ -105,13 +105,17 @@ func (l *loop) measureRoom(v *vat.Vat, totals *store.Totals) (m ledger.Measure, 
 			s.Oldest[g.Class] = time.Unix(0, g.Spans[0].Oldest)
 		}
 	}
+	if err != nil {
+		return m, err
+	}
+	dirs, err := l.chargeDirs(&m, &s)
 	managed, need, theirs := totals.Bytes()-s.UnmanagedBytes, m.Room.Shortage(), int64(0)
 	for _, n := range m.Neighbours {
 		theirs += n.Status.Totals.Bytes() - n.Status.UnmanagedBytes
 	}
 	disk := -need.Disk - l.gauge.Overdraft()
-	s.Room, s.Usable = -need.Bytes(), max(min(-need.Quota, disk)+managed, 0)
-	m.Status, m.Usable, m.DiskUsable = s, max(min(-need.Quota, disk+theirs)+managed, 0), disk+theirs+managed
+	s.Room, s.Usable = -need.Bytes(), max(min(dirs-need.Quota, disk)+managed, 0)
+	m.Status, m.Usable, m.DiskUsable = s, max(min(dirs-need.Quota, disk+theirs)+managed, 0), disk+theirs+managed
 	return m, err
 }
 

@@ -87,8 +87,10 @@ func (k *Keeper) Reclaim(ctx context.Context, extra int64, dryRun bool) (api.Rec
 				problem(s)
 				need = rules.Need{} // only what has expired goes
 			}
+			emptying := p.reclaimer.NewEmptying(v)
 			left, _, err := p.reclaimer.Plan(v, need, reclaimer.AllProbes, func(d store.Decision, _ rules.Shortage) bool {
 				collect([]store.Decision{d})
+				collect(emptying.Without(d.Path, d.Class))
 				return ctx.Err() == nil
 			})
 			short(left)
@@ -102,6 +104,13 @@ func (k *Keeper) Reclaim(ctx context.Context, extra int64, dryRun bool) (api.Rec
 }
 
 func list(out *api.Reclaimed, d store.Decision, root string) {
+	if d.Action == string(api.ActionPruned) {
+		out.Directories++
+		if len(out.Pruned) < maxListed {
+			out.Pruned = append(out.Pruned, Explain(d, root))
+		}
+		return
+	}
 	out.Files, out.Bytes = out.Files+1, out.Bytes+d.Bytes
 	if len(out.Deleted) < maxListed {
 		out.Deleted = append(out.Deleted, Explain(d, root))

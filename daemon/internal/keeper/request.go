@@ -32,6 +32,8 @@ type request struct {
 	// aside says that run is done in one call, and uses none of the parts. It does
 	// not have to wait for a batch to be unlinked.
 	aside bool
+	// countDirs ends the exemption of directories.
+	countDirs bool
 	// collect, if set, gets every deletion from the moment of the request.
 	collect func([]store.Decision)
 	// run is called once a turn until it is done. It may be nil.
@@ -151,11 +153,13 @@ func (k *Keeper) Rescan(ctx context.Context, rebuild bool) error {
 }
 
 // Confirm says yes to what the vat waits for: a change that deletes much,
-// another disk under its name, or deleting on though it has freed nothing.
+// another disk under its name, deleting on though it has freed nothing, or counting all its directories.
 func (k *Keeper) Confirm(ctx context.Context) error {
-	switch s := k.Status(); s.State {
-	case api.StateNeedsConfirm, api.StateWrongDisk, api.StateNotFreeing:
+	switch s := k.Status(); {
+	case s.State == api.StateNeedsConfirm, s.State == api.StateWrongDisk, s.State == api.StateNotFreeing:
 		return k.await(ctx, request{confirm: true})
+	case s.ExemptBytes > 0:
+		return k.await(ctx, request{countDirs: true})
 	default:
 		return api.Errorf(api.CodeBadRequest, "vat %s is %s, and waits for no confirmation", k.name, s.State)
 	}

@@ -250,6 +250,7 @@ func (v *Set) Reclaim(ctx context.Context, req api.ReclaimRequest) (api.Reclaime
 	results, errs := Each(keepers, func(k Vat) (api.Reclaimed, error) { return k.Reclaim(ctx, req.Free, req.DryRun) })
 	for i, r := range results {
 		out.Deleted, out.Problems = append(out.Deleted, r.Deleted...), append(out.Problems, r.Problems...)
+		out.Pruned, out.Directories = append(out.Pruned, r.Pruned...), out.Directories+r.Directories
 		out.Files, out.Bytes, out.ShortfallBytes = out.Files+r.Files, out.Bytes+r.Bytes, out.ShortfallBytes+r.ShortfallBytes
 		if errs[i] != nil {
 			out.Problems = append(out.Problems, errs[i].Error())

@@ -64,6 +64,9 @@ func (x *Indexer) takeChanges(v *vat.Vat) error {
 	var dirs []string
 	for _, path := range slices.Sorted(maps.Keys(changed)) {
 		wasDir := changed[path] && x.watcher.Drop(path)
+		if wasDir {
+			x.DirSizes.Drop(path)
+		}
 		info, err := v.Stat(path)
 		if wasDir || info.Dir && (changed[path] || x.Unskip(path)) {
 			dirs = append(dirs, path)
@@ -73,6 +76,7 @@ func (x *Indexer) takeChanges(v *vat.Vat) error {
 		x.Progress()
 	}
 	x.Dirs.Doubt(dirs...)
+	x.DirSizes.refreshAbove(v, seen)
 	seen, err := x.withOtherNames(v, seen)
 	if err != nil {
 		return err

@@ -19,7 +19,7 @@ import (
 	"github.com/vatd-project/vatd/vat"
 )
 
-// An Indexer needs all its exported fields set.
+// An Indexer needs all its exported fields set, but for DirSizes.
 type Indexer struct {
 	Vat, Root string // the vat's name and directory
 	Config    func() *config.Config
@@ -35,6 +35,8 @@ type Indexer struct {
 	// waiting for the keeper. Both are called from the workers of a scan too.
 	Progress func()
 	Awaited  func() bool
+
+	DirSizes DirSizes
 
 	index    atomic.Pointer[store.Index]
 	watcher  *vat.Watcher // nil while detached, and on a vat that is only looked at
@@ -67,6 +69,7 @@ const SmallVat = 20_000
 // has had all its files under the labels in force.
 func (x *Indexer) Attach(space vat.Space, complete, watch bool) {
 	x.shared, x.complete = space.Shared, complete
+	x.DirSizes = DirSizes{byParent: map[string]*subdirs{}}
 	if watch {
 		x.watcher = vat.Watch(x.Root, x.Changed.Send)
 		x.watcher.Add("")

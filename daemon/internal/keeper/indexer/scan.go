@@ -99,6 +99,11 @@ func (x *Indexer) Scanning(number int, wholeToo bool) bool {
 	return slices.ContainsFunc(x.scans.pending, func(s *scan) bool { return s.number <= number && (wholeToo || s.blocking || s.root != "") })
 }
 
+// ScanningWhole reports whether a scan of the whole vat is unfinished.
+func (x *Indexer) ScanningWhole() bool {
+	return slices.ContainsFunc(x.scans.pending, func(s *scan) bool { return s.root == "" })
+}
+
 func (q *scanQueue) blocking() bool {
 	return slices.ContainsFunc(q.pending, func(s *scan) bool { return s.blocking })
 }

@@ -206,6 +206,7 @@ func (x *Indexer) enterDir(v *vat.Vat, s *scan, c *chunk) error {
 		c.dirs = append(c.dirs, sighting{path: dir, err: err})
 		return nil
 	}
+	x.DirSizes.listed(dir, l)
 	for _, name := range slices.Backward(l.Dirs) {
 		if sub := vat.Join(dir, name); !s.visited[sub] {
 			s.todo = append(s.todo, sub)

@@ -46,6 +46,9 @@ type chooser struct {
 	met    metObjects
 	// full says that take has stopped at its limit.
 	full bool
+	// See creditDirs.
+	emptying     *Emptying
+	dirsCredited int64
 	// relying has the neighbours whose files it has counted on.
 	relying  []*ledger.Measure
 	reliance Reliance
@@ -212,6 +215,7 @@ func (c *chooser) considerFile(next retention.Victim[candidate]) (choice, bool) 
 	}
 	chosen.Bytes, chosen.disk = share.Quota, share.Disk
 	c.need.Free(share)
+	c.creditDirs(f.Path)
 	return chosen, true
 }
 

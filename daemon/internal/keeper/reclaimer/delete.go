@@ -34,7 +34,9 @@ func (r *Reclaimer) DeleteBatch(v *vat.Vat, extra int64) (more bool, err error) 
 	if err != nil || !r.Ledger.Last().State.MayExpire {
 		return false, err
 	}
-	r.prune(v, r.unpruned)
+	if err := r.prune(v); err != nil {
+		return false, err
+	}
 	r.recheckOpen(v)
 	end, err := r.takeTurn(v)
 	r.waiting = end == nil
@@ -168,6 +170,7 @@ func (r *Reclaimer) remove(v *vat.Vat, batch []choice, background bool) ([]store
 		dir, _ := vat.Split(c.Path)
 		u.Log, dirs[dir], disk = c.appendDecisions(u.Log), true, disk+c.disk
 		r.Indexer.Unskip(c.Path)
+		r.mayHaveEmptied(c.Path, c.Class)
 		gone := c.members
 		if c.whole == nil {
 			gone = batch[i : i+1]
@@ -192,8 +195,7 @@ func (r *Reclaimer) remove(v *vat.Vat, batch []choice, background bool) ([]store
 	if err := r.unindex(u); err != nil {
 		return u.Log, err
 	}
-	r.prune(v, dirs)
-	return u.Log, r.Measure(v)
+	return u.Log, errors.Join(r.prune(v), r.Measure(v))
 }
 
 func (r *Reclaimer) unindex(d store.Deletion) error {

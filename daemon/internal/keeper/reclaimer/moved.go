@@ -59,6 +59,7 @@ func (m *Removal) End(decisions []store.Decision) error {
 	}
 	for _, f := range m.gone {
 		m.r.Pins.Drop(f.Path, f.Inode)
+		m.r.mayHaveEmptied(f.Path, f.Class)
 	}
 	// Before the log, after which no recovery would drop them. A failure is tried again each turn.
 	_ = m.r.Pins.Save(m.v)
@@ -67,6 +68,5 @@ func (m *Removal) End(decisions []store.Decision) error {
 	if err := m.r.Indexer.Apply(m.update); err != nil {
 		return err
 	}
-	m.r.prune(m.v, m.dirs)
-	return m.r.Measure(m.v)
+	return errors.Join(m.r.prune(m.v), m.r.Measure(m.v))
 }

@@ -185,6 +185,7 @@ func (c *chooser) considerObject(next retention.Victim[candidate]) (choice, bool
 	}
 	chosen.Bytes, chosen.disk = freed.Quota, freed.Disk
 	c.need.Free(freed)
+	c.creditDirs(w.roots()...)
 	return chosen, true
 }
 

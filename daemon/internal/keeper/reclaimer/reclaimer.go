@@ -51,7 +51,7 @@ type Reclaimer struct {
 	relying   bool // and counted on their files
 	open      openFiles
 	sweep     sweep
-	unpruned  map[string]bool // perhaps empty, and handed to a writer
+	unpruned  map[string]lastFile // directories that may be empty
 
 	total, unlogged tally
 	lastSummary     time.Time

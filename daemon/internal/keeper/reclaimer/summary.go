@@ -20,6 +20,7 @@ const summaryInterval = 10 * time.Second
 type tally struct {
 	files, bytes, expired, capped int64
 	highest                       float64 // the value of those deleted for room
+	dirs                          int64
 }
 
 func (t *tally) count(d store.Decision) {
@@ -52,6 +53,9 @@ func (r *Reclaimer) Summarize(final bool) {
 	}
 	if t.expired > 0 {
 		message += fmt.Sprintf(", %d at max_age", t.expired)
+	}
+	if t.dirs > 0 {
+		message += ", and " + english.Plural(int(t.dirs), "emptied directory", "emptied directories")
 	}
 	event.Deleted.Log(r.Log, message,
 		event.Vat(r.Vat), slog.Int64("files", t.files), slog.Int64("bytes", t.bytes), slog.Int64("expired_files", t.expired), slog.Float64("waterline", t.highest))
