@@ -13,6 +13,7 @@ import (
 	"github.com/vatd-project/vatd/cmd/internal/view"
 	"github.com/vatd-project/vatd/daemon/cluster"
 	"github.com/vatd-project/vatd/daemon/config"
+	"github.com/vatd-project/vatd/daemon/doctor"
 	"github.com/vatd-project/vatd/vat"
 )
 
@@ -35,14 +36,19 @@ func newCheckCommand() *cobra.Command {
 			if err := cli.Print(w, func(w io.Writer) { printClasses(w, cfg) }); err != nil {
 				return err
 			}
-			for _, warning := range warnings(cfg) {
-				fmt.Fprintln(cmd.ErrOrStderr(), "warning:", cli.Text(warning))
-			}
+			ofTrees, _ := doctor.Survey(cmd.Context(), cfg)
+			warn(cmd, append(warnings(cfg), ofTrees...))
 			return nil
 		},
 	}
 	file.addFlag(cmd)
 	return cmd
+}
+
+func warn(cmd *cobra.Command, warnings []string) {
+	for _, warning := range warnings {
+		fmt.Fprintln(cmd.ErrOrStderr(), "warning:", cli.Text(warning))
+	}
 }
 
 func acceptingVats(cfg *config.Config, class *config.Class) (names []string) {

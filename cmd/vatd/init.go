@@ -16,6 +16,7 @@ import (
 	"github.com/vatd-project/vatd/cmd/internal/view"
 	"github.com/vatd-project/vatd/daemon"
 	"github.com/vatd-project/vatd/daemon/config"
+	"github.com/vatd-project/vatd/daemon/doctor"
 	"github.com/vatd-project/vatd/systemd"
 	"github.com/vatd-project/vatd/vat"
 )
@@ -35,6 +36,10 @@ deletes nothing, and may be run again. vatd touches only marked directories, but
 one that is already running starts on a vat as soon as it is marked; look first
 with --dry-run.
 
+It warns of patterns that take no file. Where it finds HLS streams, Prometheus
+blocks, Parquet partitions or thumbnails beside videos, it prints the lines that
+the configuration needs to keep them whole.
+
 Where the package is installed, and the file is the service's, init also lets the
 service write to the vats, and has it start after their mounts.`,
 		Args: noArguments,
@@ -48,6 +53,11 @@ service write to the vats, and has it start after their mounts.`,
 				if err := initVat(cmd, cfg, conf, o); err != nil {
 					failures = append(failures, fmt.Errorf("vat %s: %w", conf.Name, err))
 				}
+			}
+			warnings, advice := doctor.Survey(cmd.Context(), cfg)
+			warn(cmd, warnings)
+			for _, line := range advice {
+				fmt.Fprintln(cmd.OutOrStdout(), cli.Text(line))
 			}
 			if !o.dryRun {
 				failures = append(failures, grantService(cmd.OutOrStdout(), o.file.path, cfg))

@@ -25,9 +25,15 @@ type Daemon struct {
 	CheckIndex func() ([]string, error)
 }
 
+const (
+	// diskTimeout is how long a disk may take to answer, and a walk of its tree gets a part of that.
+	diskTimeout = 10 * time.Second
+	walkShare   = 5
+)
+
 // Examine checks the node that cfg describes. running is nil if its daemon is down.
 func Examine(ctx context.Context, cfg *config.Config, running *Daemon) api.Diagnosis {
-	return exam{cfg: cfg, running: running, timeout: 10 * time.Second, mounts: mounts.Read(), fstab: mounts.ReadFstab("/etc/fstab")}.run(ctx)
+	return exam{cfg: cfg, running: running, timeout: diskTimeout, mounts: mounts.Read(), fstab: mounts.ReadFstab("/etc/fstab")}.run(ctx)
 }
 
 type exam struct {
@@ -46,6 +52,8 @@ func (e exam) run(ctx context.Context) api.Diagnosis {
 		wg.Go(func() { vats[i] = e.vat(ctx, &e.cfg.Vats[i]) })
 	}
 	wg.Go(func() { state = e.state(ctx) })
+	var trees findings
+	wg.Go(func() { trees, _ = e.survey(ctx, false) })
 	wg.Wait()
 
 	var all findings
@@ -56,7 +64,7 @@ func (e exam) run(ctx context.Context) api.Diagnosis {
 			newest = v.marked
 		}
 	}
-	all = slices.Concat(all, sharing(vats), e.inotify(vats), e.clock(newest), state.findings, e.otherAlerts())
+	all = slices.Concat(all, trees, sharing(vats), e.inotify(vats), e.clock(newest), state.findings, e.otherAlerts())
 	return api.Diagnosis{Running: e.running != nil, Findings: all}
 }
 

@@ -46,6 +46,10 @@ func (e exam) vat(ctx context.Context, conf *config.Vat) vatReport {
 			r.add(api.LevelProblem, "mount", conf.Name, "%s has not answered in %v; %s", conf.Path, e.timeout, slowRemedy)
 		}
 	}
+	if status.ExemptBytes > 0 {
+		r.add(api.LevelWarning, "vat", conf.Name, "%s of its directories did not fit its capacity when vatd began to count them, and are not counted; "+
+			"run 'vatctl confirm %s' to count them, which deletes as much data unless you raise the capacity first", event.Size(status.ExemptBytes), conf.Name)
+	}
 	// A problem found here is the cause of the state, and says more.
 	switch explained := slices.ContainsFunc(r.findings, func(f api.Finding) bool { return f.Level == api.LevelProblem }); {
 	case e.running == nil || explained:
@@ -86,7 +90,7 @@ func (e exam) lookAt(conf *config.Vat) (r vatReport) {
 	}
 	r.conf, r.device, r.diskSize = conf, e.mounts.Of(path).Device, space.Used+space.Available
 	e.checkMount(&r, path, space)
-	if sample := r.walk(v, time.Now().Add(e.timeout/5)); space.Shared {
+	if sample := r.walk(v, time.Now().Add(e.timeout/walkShare)); space.Shared {
 		r.add(api.LevelWarning, "leases", name, "on a network or FUSE file system there may be no events, and a lease proves nothing: it is scanned every %v, "+
 			"and a file counts as finished %v after its last write; set settle in [node] above the longest pause of a writer", e.cfg.Node.PollInterval, e.cfg.Node.Settle)
 	} else {
@@ -96,7 +100,7 @@ func (e exam) lookAt(conf *config.Vat) (r vatReport) {
 		r.add(api.LevelWarning, "leases", name, "NFS clients may write to it through the export %q, and a lease does not show them, so a file counts as finished "+
 			"only %v after its last write; set settle in [node] above the longest pause of a writer", export, e.cfg.Node.Settle)
 	}
-	e.checkNameDates(&r, v, time.Now().Add(e.timeout/5))
+	e.checkNameDates(&r, v, time.Now().Add(e.timeout/walkShare))
 	return r
 }
 
