@@ -110,7 +110,7 @@ func (m *objectModel) compareIndex() {
 
 // free has some room made, and compares what goes with a full sort.
 func (m *objectModel) free(bytes int64) {
-	objects, extra := slices.Collect(maps.Values(m.objects())), int64(64<<20-128*kib)+bytes
+	objects, extra := slices.Collect(maps.Values(m.objects())), int64(60*mib)+bytes
 	for _, f := range m.files {
 		extra -= f.bytes
 	}
@@ -156,7 +156,8 @@ func TestObjectsGoWholeInTheOrderOfAFullSort(t *testing.T) {
 	for seed := range seeds {
 		t.Run(fmt.Sprint(seed), func(t *testing.T) {
 			t.Parallel()
-			m := &objectModel{bench: startBench(t, bundleConfig("")), rng: rand.New(rand.NewPCG(seed, 14)), files: map[string]*modelFile{}}
+			text := strings.Replace(bundleConfig(""), "128KiB", "4MiB", 1) // a headroom that covers the directories
+			m := &objectModel{bench: startBench(t, text), rng: rand.New(rand.NewPCG(seed, 14)), files: map[string]*modelFile{}}
 			for round := range 12 {
 				for range 25 {
 					m.step()

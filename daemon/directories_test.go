@@ -151,11 +151,13 @@ func TestEmptyDirectoriesCrowdAVatAndDoNotEmptyIt(t *testing.T) {
 		for i := range 600 {
 			must(t, os.MkdirAll(b.path(fmt.Sprint("a/other/", i)), 0o755))
 		}
-		b.write("a/clips/clip", 500*kib, day)
+		for i := range 150 {
+			b.write(fmt.Sprint("a/clips/", i), kib, day)
+		}
 		b.start().awaitState("a", api.StateCrowded)
 		b.reclaim()
-		if !b.exists("a/clips/clip") {
-			t.Error("the clip was deleted in vain")
+		if left := len(b.files("a")); left != 150 {
+			t.Errorf("%d clips were deleted in vain", 150-left)
 		}
 	})
 }
@@ -190,6 +192,19 @@ func TestAnUpgradeDeletesNothingForDirectories(t *testing.T) {
 		b.reclaim()
 		if left := len(b.files("a")); left != (2*mib-64*kib+dirsFree-3*4*kib)/(20*kib) {
 			t.Errorf("%d files are left once the directories count", left)
+		}
+	})
+}
+
+func TestABundlesDirectoriesCountAsFreed(t *testing.T) {
+	onExt4(t, func(b *bench) {
+		b.text += `bundles = ["clips/*/*/*"]`
+		for i := range 300 {
+			b.write(fmt.Sprintf("a/clips/door/%d/event/parts/data", i), 100, day-time.Duration(i)*time.Second)
+		}
+		b.start().reclaim()
+		if left := len(b.files("a")); left != (2*mib-64*kib+dirsFree-4*4*kib)/(4*4*kib) {
+			t.Errorf("%d bundles are left", left)
 		}
 	})
 }

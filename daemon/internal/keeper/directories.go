@@ -29,8 +29,8 @@ func (c dirCharge) next(dirBytes int64, room rules.Room, inUse bool) dirCharge {
 	return dirCharge{CountsDirs: true, ExemptBytes: min(c.ExemptBytes, dirBytes)}
 }
 
-// chargeDirs takes the directories out of the room under a capacity. It returns
-// about how much of that would come back if all the classes' files were deleted.
+// chargeDirs takes the directories out of the room under a capacity. Where they decide whether the vat is
+// crowded, it returns about how much of that would come back if all the classes' files were deleted.
 func (l *loop) chargeDirs(m *ledger.Measure, s *Status) (reclaimable int64, err error) {
 	bytes := l.indexer.DirSizes.Total(l.indexer.ScanningWhole())
 	bytes = max(bytes-min(m.Room.Headroom/freeDirShare, maxFreeDirBytes), 0)
@@ -44,7 +44,12 @@ func (l *loop) chargeDirs(m *ledger.Measure, s *Status) (reclaimable int64, err 
 	s.DirectoryBytes = bytes - s.ExemptBytes
 	s.UsedBytes += s.DirectoryBytes
 	m.Room.Quota -= s.DirectoryBytes
-	// No more than a block a file, so that a mass of empty directories crowds the vat rather than empties it.
-	managed := s.Files - s.UnmanagedFiles
-	return min(int64(float64(s.DirectoryBytes)*float64(managed)/float64(max(s.Files, 1))), managed*m.Room.Block), err
+	left := -m.Room.Shortage().Quota + s.Totals.Bytes() - s.UnmanagedBytes
+	if err != nil || !m.Room.Crowded(left) || m.Room.Crowded(left+s.DirectoryBytes) {
+		return 0, err
+	}
+	// Directories with no file below them never go, so a mass of those crowds the vat rather than empties it.
+	occupied, err := l.indexer.Index().Dirs("")
+	managedShare := float64(s.Files-s.UnmanagedFiles) / float64(max(s.Files, 1))
+	return min(int64(float64(l.indexer.DirSizes.OfPathsTo(occupied))*managedShare), s.DirectoryBytes), err
 }

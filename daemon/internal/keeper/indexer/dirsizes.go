@@ -52,6 +52,18 @@ func (d *DirSizes) OfTree(dir string) int64 {
 	return bytes
 }
 
+// OfPathsTo returns the bytes of the directories and of those above them.
+func (d *DirSizes) OfPathsTo(dirs []string) (total int64) {
+	counted := map[string]bool{"": true}
+	for _, dir := range dirs {
+		for ; !counted[dir]; dir, _ = vat.Split(dir) {
+			bytes, _ := d.Of(dir)
+			counted[dir], total = true, total+bytes
+		}
+	}
+	return total
+}
+
 func (d *DirSizes) set(dir string, bytes int64) {
 	if dir == "" {
 		d.total, d.root = d.total+bytes-d.root, bytes
