@@ -28,6 +28,8 @@ import (
 const clusterClasses = `
 [[class]]
 name = "any"
+bundles = ["any/bundles/*"]
+sidecars = [".jpg"]
 curve = { shape = "constant", initial = 50 }
 [[class]]
 name = "far"

@@ -151,7 +151,7 @@ func (n *Node) build(o Options, peers *fleet.Peers, stateChanged func(vat string
 	n.vats.Env = keeper.Env{Meter: meter, Store: n.store, Clock: clock, Log: n.log, Alerts: n.alerts, Patience: cmp.Or(o.patience, keeper.DefaultPatience),
 		FileSystems: &ledger.FileSystems{}, Census: &sizes.Census{}, Reach: &sizes.Reach{},
 		StateChanged: stateChanged, AwaitHolds: fleet.AwaitHolds, Arrived: n.planner.Arrived, Calls: n.server.Calls, Step: o.moveStep}
-	local.CheckSettled = n.moves.Mover.CheckSettled
+	local.CheckSettled, local.FellowsElsewhere = n.moves.Mover.CheckSettled, n.fleet.FellowsElsewhere
 	n.vats.Draining, n.planner.Adopted = n.moves.Mover.IsDraining, n.moves.OrderPlanned
 	newCoordinator := cluster.NewLocal
 	if n.membership != nil {

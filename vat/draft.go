@@ -168,8 +168,10 @@ func (v *Vat) MakeDir(dir string, owner *Owner) error {
 	return v.fail("make directory", dir, err)
 }
 
-// Sweep removes the drafts that a crash left behind.
-func (v *Vat) Sweep() error {
+// Sweep removes the drafts and stages that a crash left behind.
+func (v *Vat) Sweep() error { return errors.Join(sweepDrafts(v), sweepStages(v)) }
+
+func sweepDrafts(v *Vat) error {
 	l, err := v.list(draftDir)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil

@@ -30,9 +30,9 @@ func (v *Vat) Space() (Space, error) {
 	statfs := func() error { return unix.Fstatfs(v.root(), &st) }
 	err, preallocated := retryInterrupted(statfs), int64(0)
 	if err == nil && uint32(st.Type) == unix.XFS_SUPER_MAGIC {
-		if preallocated = v.preallocatedForDrafts(); preallocated > 0 {
+		if preallocated = preallocatedForDrafts(v); preallocated > 0 {
 			err = retryInterrupted(statfs)
-			preallocated = max(preallocated, v.preallocatedForDrafts())
+			preallocated = max(preallocated, preallocatedForDrafts(v))
 		}
 	}
 	if err != nil {
@@ -80,7 +80,7 @@ func (v *Vat) refusesWrites() bool {
 
 // preallocatedForDrafts is what XFS has set aside past the ends of drafts, up to their
 // size again. It gives way when space runs out, so nothing need go for it.
-func (v *Vat) preallocatedForDrafts() (bytes int64) {
+func preallocatedForDrafts(v *Vat) (bytes int64) {
 	l, _ := v.list(draftDir) // if it cannot be read, statfs stands as it is
 	for name := range l.Files.Drain() {
 		if info, err := v.Stat(draftDir + "/" + name); err == nil {

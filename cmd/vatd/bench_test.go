@@ -47,6 +47,7 @@ func BenchmarkSpeed(b *testing.B) {
 	run("restart", benchRestart, benchSmall, benchLarge)
 	b.Run("growth", func(b *testing.B) { benchGrowth(b, whole(b, benchSmall), whole(b, benchLarge)) })
 	b.Run("sources", func(b *testing.B) { benchSources(b, whole(b, benchPlain), whole(b, benchSourced)) })
+	b.Run("bundles", func(b *testing.B) { benchBundles(b, parent) })
 	run("put", benchPut, benchSmall, benchLarge)
 	run("delete", benchDelete, benchSmall, benchLarge)
 	run("place", benchPlace, benchSmall, benchLarge)

@@ -118,6 +118,7 @@ func (f *Fleet) AddRoutes() {
 	Serve(f, route.Admit, f.admit)
 	Serve(f, route.Streams, f.streams)
 	Serve(f, findRoute, f.findHere)
+	Serve(f, fellowsRoute, f.fellowsHere)
 	Serve(f, streamRoute, f.Streams.VatOf)
 	Serve(f, reserveRoute, f.place)
 	ServeUpload(f, putRoute, f.putForPeer)

@@ -31,8 +31,6 @@ const (
 	// replayBytes is how much of a put is kept, to be sent elsewhere if a node fails
 	// under it. Beyond that the client has to send it again.
 	replayBytes = 4 << 20
-	// firstBackoff bounds the first random pause of two puts that meet at a name. Later ones grow.
-	firstBackoff = 10 * time.Millisecond
 )
 
 // findRequest asks a node what it knows of an object's name.
@@ -207,7 +205,7 @@ func (f *Fleet) claimName(ctx context.Context, req api.PutRequest, path string) 
 			return found, unlock, nil
 		}
 		unlock()
-		if !wake.After(ctx, rand.N(firstBackoff+time.Since(start)/2), nil) {
+		if !wake.After(ctx, rand.N(objects.FirstBackoff+time.Since(start)/2), nil) {
 			return search{}, nil, ctx.Err()
 		}
 	}
@@ -220,7 +218,7 @@ func (f *Fleet) putByPlan(ctx context.Context, s *vats.Setup, class *config.Clas
 	if err != nil {
 		return api.Stored{}, err
 	}
-	w.Remote = func() []rules.TargetFacts { return f.remoteTargets(ctx, w, false) }
+	w.Path, w.Remote = class.Name+"/"+req.Name, func() []rules.TargetFacts { return f.remoteTargets(ctx, w, false) }
 	replay, said := peer.NewReplay(data, replayBytes), map[string]error{}
 	var stored api.Stored
 	var final error
@@ -241,6 +239,7 @@ func (f *Fleet) putByPlan(ctx context.Context, s *vats.Setup, class *config.Clas
 		return err
 	})
 	charge.Correct(stored.Bytes)
+	charge.End(final == nil)
 	return stored, cmp.Or(err, final)
 }
 

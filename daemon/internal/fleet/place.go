@@ -51,12 +51,12 @@ func (f *Fleet) place(ctx context.Context, reserve reserveRequest) (at api.Place
 	case v != nil:
 		return f.placeRemotely(ctx, req, objects.ForcedVat{Vat: v.Name, Insist: true}, dir)
 	}
-	w, err := f.Objects.NewWrite(ctx, objects.Write{Setup: s, Class: class, Bytes: req.Size}, dir, req.Stream)
+	w, err := f.Objects.NewWrite(ctx, objects.Write{Setup: s, Class: class, Bytes: req.Size, Path: dir + "/"}, dir, req.Stream)
 	if err != nil {
 		return at, err
 	}
 	w.Forced, w.Remote = reserve.ForcedVat, func() []rules.TargetFacts { return f.remoteTargets(ctx, w, req.Local) }
-	_, err = f.Objects.Choose(ctx, w, func(t rules.Target) (err error) {
+	charge, err := f.Objects.Choose(ctx, w, func(t rules.Target) (err error) {
 		if t.Remote {
 			at, err = f.placeRemotely(ctx, req, forcedTo(t), dir)
 		} else {
@@ -64,6 +64,7 @@ func (f *Fleet) place(ctx context.Context, reserve reserveRequest) (at api.Place
 		}
 		return err
 	})
+	charge.End(true)
 	return at, err
 }
 

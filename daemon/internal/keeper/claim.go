@@ -192,6 +192,11 @@ func (c *Claim) Land(draft *vat.Draft, path string, name func() error) error {
 	return c.k.ledger.Land(c.Claim, info.Inode, path, name)
 }
 
+// Join keeps the object that a new file at path will belong to, until end is called and for at least so long.
+func (c *Claim) Join(path string, least time.Duration) (end func()) {
+	return c.k.ledger.Filling.Begin(rules.KinshipOf(c.k.config.Load(), path).Keys(path), least)
+}
+
 // BeginReplace keeps the file at path until end is called, so that an overwrite that fails leaves it.
 func (k *Keeper) BeginReplace(path string) (end func()) { return k.ledger.BeginReplace(path) }
 
@@ -293,6 +298,7 @@ func (k *Keeper) Promise(ctx context.Context, class *config.Class, bytes int64, 
 	c, ttl := k.Claim(class), k.config.Load().Node.ReservationTTL
 	c.ReservationOnly, c.Elsewhere = true, elsewhere
 	defer c.Release()
+	defer c.Join(dir+"/", 0)()
 	// The directory first: nothing is deleted for a caller that may not have it.
 	err := k.dirs.Hand(dir, class, ttl, func() error {
 		if err := c.Announce(ctx, bytes); err != nil {
@@ -306,5 +312,6 @@ func (k *Keeper) Promise(ctx context.Context, class *config.Class, bytes int64, 
 	if err != nil {
 		return err
 	}
+	c.Join(dir+"/", ttl)()
 	return k.ledger.Promise(c.Claim, ttl)
 }

@@ -1,13 +1,13 @@
 package keeper
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"io/fs"
 	"reflect"
 	"slices"
-	"time"
 
 	"github.com/vatd-project/vatd/daemon/api"
 	"github.com/vatd-project/vatd/daemon/internal/keeper/indexer"
@@ -35,8 +35,10 @@ type Name struct {
 type MoveFile struct {
 	vat.Info
 	Names []Name
-	// Written and Arrived are as in the index.
-	Written, Arrived int64
+	// Written, Arrived and Lent are as in the index.
+	Written, Arrived, Lent int64
+	// Bundle is set if it stands for a bundle that is already moved, or is to be retracted.
+	Bundle BundleID
 	// Err says why it has to stay.
 	Err error
 }
@@ -67,7 +69,7 @@ func (m MoveEnd) Prepare(ctx context.Context, files []store.File) ([]MoveFile, e
 		seen := map[uint64]bool{}
 		for _, f := range files {
 			if !seen[f.Inode] || f.Links < 2 {
-				seen[f.Inode], prepared = true, append(prepared, p.prepare(v, f))
+				seen[f.Inode], prepared = true, append(prepared, p.prepare(v, f, p.standsAlone))
 			}
 		}
 		// A vat that had none of these files has accepted the change, and would delete them.
@@ -80,9 +82,10 @@ func (m MoveEnd) Prepare(ctx context.Context, files []store.File) ([]MoveFile, e
 	})
 }
 
-func (p parts) prepare(v *vat.Vat, f store.File) MoveFile {
-	out := MoveFile{Written: f.Written, Arrived: f.Arrived, Names: []Name{p.nameOf(f.Path)}}
-	f.Label = out.Names[0].Label
+// prepare is told which of the file's other names may go with it.
+func (p parts) prepare(v *vat.Vat, f store.File, mayGo func(path string) bool) MoveFile {
+	out := MoveFile{Written: f.Written, Arrived: f.Arrived, Lent: f.Lent, Names: []Name{p.nameOf(f.Path)}}
+	f.Class, f.Held = out.Names[0].Class, out.Names[0].Held
 	known, info := p.reclaimer.Examine(v, f)
 	out.Info, out.Err, f.Links = info, known.DiskSays, info.Links
 	if out.Err != nil {
@@ -94,7 +97,7 @@ func (p parts) prepare(v *vat.Vat, f store.File) MoveFile {
 		for _, path := range others {
 			out.Names = append(out.Names, p.nameOf(path))
 		}
-		known.LinkedOutside = len(out.Names) != int(info.Links) || slices.ContainsFunc(out.Names, func(n Name) bool { return n.Class == "" })
+		known.LinkedOutside = len(out.Names) != int(info.Links) || slices.ContainsFunc(out.Names, func(n Name) bool { return n.Class == "" || !mayGo(n.Path) })
 	}
 	if why := rules.WhyKeep(rules.Move, known); why != 0 && out.Err == nil {
 		out.Err = errors.New(why.Sentences(known)[0])
@@ -133,13 +136,16 @@ func (m MoveEnd) Depart(ctx context.Context, d Departure) (map[string]error, err
 					continue
 				}
 				d.Unlinked()
-				record := d.Record
-				record.Vat, record.Class, record.Path, record.Age = m.name, name.Class, name.Path, record.Time-f.Written
-				record.Value = p.settings.Class(name.Class).Curve.Value(time.Duration(record.Age)) // a file of no class has stayed
+				logged := f.under(name)
 				if i == len(f.Names)-1 {
-					record.Bytes = f.Bytes
+					logged.Bytes = f.Bytes
 				}
-				records = append(records, record)
+				if f.Bundle.Dir == "" {
+					records = append(records, p.departed(d.Record, logged))
+				} else if len(records) == 0 { // a batch has one bundle, and the first file has its bytes
+					logged.Path, logged.Bytes = f.Bundle.Dir, f.Bytes
+					records = append(records, p.departed(d.Record, logged))
+				}
 			}
 		}
 		return stays, removal.End(records)
@@ -177,26 +183,32 @@ func (m MoveEnd) Evict(ctx context.Context, files []store.File) ([]store.Decisio
 // directories that the move has made.
 func (m MoveEnd) CopyPins(ctx context.Context, copies []MoveFile, made map[string]bool) error {
 	return m.await(ctx, request{run: func(v *vat.Vat, p parts) (bool, error) {
-		var outdated, redated []store.Change
-		for _, f := range copies {
-			for _, name := range f.Names {
-				info, statErr := v.Stat(name.Path)
-				if statErr == nil && info.Inode != f.Inode {
-					continue // somebody else's file has taken the name
-				}
-				if err := p.copyPins(v, name, f.Info, statErr == nil, made); err != nil {
-					return true, err
-				} else if statErr != nil {
-					continue
-				}
-				if entry, needed := p.indexer.DescribeCopy(name.Path, info, f.Written, f.Arrived); needed {
-					outdated, redated = append(outdated, indexer.Gone(name.Path)), append(redated, store.Change{File: entry})
-				}
+		return true, p.adoptCopies(v, copies, made, false)
+	}})
+}
+
+// adoptCopies pins copies, and indexes those that an event would misdate. A bundle's come here
+// only once, just after they have got their names, and are all indexed.
+func (p parts) adoptCopies(v *vat.Vat, copies []MoveFile, made map[string]bool, bundle bool) error {
+	var outdated, redated []store.Change
+	for _, f := range copies {
+		for _, name := range f.Names {
+			info, statErr := v.Stat(name.Path)
+			if statErr == nil && info.Inode != f.Inode {
+				continue // somebody else's file has taken the name
+			}
+			if err := p.copyPins(v, name, f.Info, statErr == nil && !bundle, made); err != nil {
+				return err
+			} else if statErr != nil {
+				continue
+			}
+			if entry, needed := p.indexer.DescribeCopy(name.Path, info, f.Written, f.Arrived); needed || bundle {
+				outdated, redated = append(outdated, indexer.Gone(name.Path)), append(redated, store.Change{File: entry})
 			}
 		}
-		// An entry that the index has already would keep its own age, so that goes first.
-		return true, errors.Join(p.pins.Save(v), p.indexer.Apply(store.Update{Changes: outdated}), p.indexer.Apply(store.Update{Changes: redated}))
-	}})
+	}
+	// An entry that the index has already would keep its own age, so that goes first.
+	return errors.Join(p.pins.Save(v), p.indexer.Apply(store.Update{Changes: outdated}), p.indexer.Apply(store.Update{Changes: redated}))
 }
 
 // copyPins is CopyPins for one name. A copy that is named has its own pin already, and an
@@ -219,6 +231,10 @@ func (m MoveEnd) Retract(ctx context.Context, copies []MoveFile) error {
 	return m.await(ctx, request{needs: caughtUp, run: func(v *vat.Vat, p parts) (_ bool, failed error) {
 		removal := p.reclaimer.Remove(v)
 		for _, f := range copies {
+			if f.Bundle.Dir != "" {
+				failed = cmp.Or(retractBundle(v, removal, f.Bundle), failed)
+				continue
+			}
 			f.Links = 0 // only some of its names may be listed
 			for _, name := range f.Names {
 				if info, err := v.Stat(name.Path); err == nil && (info.Born != f.Born || info.Size != f.Size) {

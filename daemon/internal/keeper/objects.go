@@ -23,7 +23,7 @@ func (p parts) objectAt(path string, isDir bool) (rules.Object, error) {
 	if err != nil || o.Bundle == "" && len(o.Members) < 2 {
 		return rules.Object{}, err
 	}
-	o.Members = p.indexer.Shared(o)
+	o.Members = o.Shared(cfg, p.pins.Label)
 	return o, nil
 }
 
@@ -51,7 +51,7 @@ func (p parts) inspectObject(v *vat.Vat, o rules.Object, path string) (in Inspec
 		}
 		why := rules.WhyKeep(rules.Delete, known) &^ given
 		given |= why
-		const ofAll = rules.Young | rules.Mixed
+		const ofAll = rules.Young | rules.Mixed | rules.Filling
 		in.Protected = append(in.Protected, (why & ofAll).Sentences(known)...)
 		for _, sentence := range (why &^ ofAll).Sentences(known) {
 			if f.Path != path {

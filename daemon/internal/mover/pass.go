@@ -43,6 +43,7 @@ type pass struct {
 	surveyed   time.Time
 	failed     map[string]error // the targets that this pass has given up on
 	unsettled  map[api.Path]bool
+	tried      map[string]bool // the members of objects that this pass has dealt with
 	progress   bool
 	pinChanged bool // a file has stayed only for that reason
 	stays      []api.Stay
@@ -61,7 +62,7 @@ func (p *pass) run(ctx context.Context, gate transfer.Gate) (err error) {
 	p.set(p.job, func(move *api.Move) { move.State, move.Detail = api.MoveRunning, "" })
 	// Whether it is admitted matters only once there is something to send.
 	p.pace, _ = transfer.NewPace(gate, p.order.Expected, func() float64 { return p.speed(p.order) })
-	p.failed, p.unsettled = map[string]error{}, map[api.Path]bool{}
+	p.failed, p.unsettled, p.tried = map[string]error{}, map[api.Path]bool{}, map[string]bool{}
 	p.noteUnsettled()
 	if p.order.Kind == api.MoveDrain {
 		err = p.drain(ctx)
@@ -157,7 +158,7 @@ func (p *pass) walk(ctx context.Context, label store.Label, oldest, newest int64
 		}
 		if n == 0 || p.order.Kind != api.MoveDrain && !p.progress && p.stayed >= maxFruitless {
 			return nil
-		} else if err := p.batch(ctx, label.Class, files[:n]); err != nil {
+		} else if err := p.batchWithObjects(ctx, ix, label.Class, files[:n], left); err != nil {
 			return err
 		}
 		after = files[n-1]
@@ -220,32 +221,18 @@ func (p *pass) batch(ctx context.Context, class string, files []store.File) erro
 			break
 		}
 		outcomes := make([]transfer.Outcome, len(waiting))
-		err = p.failed[a.to]
-		if err == nil {
-			if err := p.pace.Review(); err != nil {
-				return err
-			}
-			outcomes, err = p.send(ctx, a, waiting)
-		}
+		err := p.attempt(ctx, a, func(s *transfer.Sender) (err error) {
+			outcomes, err = s.Send(ctx, waiting)
+			p.countSent(a, waiting, outcomes)
+			return err
+		})
 		if err != nil {
-			p.failed[a.to] = err
-			if ctx.Err() != nil || p.order.Kind != api.MoveDrain {
-				return err
-			}
-			p.noteUnsettled()
+			return err
 		}
 		var rest []keeper.MoveFile
 		for i, t := range waiting {
-			switch o := outcomes[i]; {
-			case o.Moved:
-			case o.Stays != nil && o.Stays.Code == api.CodeNotFound:
-			case o.Stays == nil:
-				rest, obstacle[t.Inode] = append(rest, t), "it could not be sent to vat "+a.to
-			case o.Stays.Code != api.CodeRefused || p.order.Kind != api.MoveDrain:
-				rest, obstacle[t.Inode] = append(rest, t), o.Stays.Message
-				p.pinChanged = p.pinChanged || o.Stays.Message == keeper.ErrPinChanged.Error()
-			default:
-				rest = append(rest, t)
+			if o := outcomes[i]; !o.Moved && (o.Stays == nil || o.Stays.Code != api.CodeNotFound) {
+				rest, obstacle[t.Inode] = append(rest, t), cmp.Or(p.obstacleIn(o, a), obstacle[t.Inode])
 			}
 		}
 		waiting = rest
@@ -273,6 +260,10 @@ func (p *pass) leave(ctx context.Context, class string, files []store.File, left
 	if len(doomed) == 0 {
 		return nil
 	}
+	return p.evictFiles(ctx, doomed)
+}
+
+func (p *pass) evictFiles(ctx context.Context, doomed []store.File) error {
 	deleted, err := p.source.Moves().Evict(ctx, doomed)
 	p.progress = p.progress || len(deleted) > 0
 	p.set(p.job, func(move *api.Move) {
@@ -281,44 +272,6 @@ func (p *pass) leave(ctx context.Context, class string, files []store.File, left
 		}
 	})
 	return err
-}
-
-var purposes = map[api.MoveKind]string{
-	api.MoveMigration: "a migration for an SLO", api.MovePlacement: "an epoch's plan", api.MoveDrain: "a drain",
-}
-
-func (p *pass) send(ctx context.Context, a attempt, files []keeper.MoveFile) ([]transfer.Outcome, error) {
-	peer, err := p.host.Peer(ctx, a.to)
-	if err != nil {
-		return make([]transfer.Outcome, len(files)), err
-	}
-	sender := transfer.Sender{Host: p.host, Source: p.source, Peer: peer, To: a.to, Kind: p.order.Kind, NoDelete: a.noDelete, Job: p.id,
-		Reason: fmt.Sprintf("%s took it to vat %s", purposes[p.order.Kind], a.to), Pace: p.pace, Journal: p.Mover, Now: p.host.Now, Value: p.value,
-		Sent: func(bytes int64) {
-			p.set(p.job, func(move *api.Move) { p.job.copying, move.Rate = p.job.copying+bytes, p.pace.Rate() })
-		}}
-	outcomes, err := sender.Send(ctx, files)
-	moved := int64(-1)
-	p.update(func() {
-		p.job.copying = 0
-		for i, o := range outcomes {
-			if t := files[i]; o.Moved {
-				p.job.count(t.Written, t.Bytes, len(t.Names))
-				moved = max(moved, 0) + t.Bytes
-			}
-		}
-	})
-	if moved < 0 {
-		return outcomes, err
-	}
-	p.progress = true
-	if p.order.Kind != api.MovePlacement {
-		p.host.Shifted(p.order.From)
-	}
-	if i := slices.IndexFunc(p.survey.Sites, func(s Site) bool { return s.Name == a.to }); i >= 0 {
-		p.survey.Sites[i].take(moved, retention.MaxValue+1)
-	}
-	return outcomes, err
 }
 
 // value is the most that may be deleted for a file. One that a drain may neither leave nor delete outbids all.

@@ -5,6 +5,7 @@ import (
 
 	"github.com/vatd-project/vatd/daemon/api"
 	"github.com/vatd-project/vatd/daemon/internal/transfer"
+	"github.com/vatd-project/vatd/vat"
 )
 
 // CheckSettled refuses a write to a name whose move was interrupted. The file may
@@ -13,7 +14,9 @@ import (
 func (m *Mover) CheckSettled(path string) error {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	i := slices.IndexFunc(m.Intents, func(intent transfer.Intent) bool { return slices.Contains(intent.Paths(), api.Path(path)) })
+	i := slices.IndexFunc(m.Intents, func(intent transfer.Intent) bool {
+		return slices.ContainsFunc(intent.Paths(), func(moving api.Path) bool { return vat.Within(path, string(moving)) })
+	})
 	if i < 0 {
 		return nil
 	}

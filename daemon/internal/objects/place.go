@@ -44,8 +44,11 @@ type Local struct {
 	MeanSize  func(class string) int64
 	// CheckSettled fails for a path that an interrupted move may have left on two vats.
 	CheckSettled func(path string) error
+	// FellowsElsewhere is FellowsHere on the other nodes.
+	FellowsElsewhere func(ctx context.Context, path string) Fellows
 
 	spreaders spreaders
+	homes     homes
 }
 
 // A Write is data that needs a vat.
@@ -55,6 +58,8 @@ type Write struct {
 	Bytes  int64          // 0 if unknown
 	Stream *streams.Entry // nil if it is undeclared
 	Forced ForcedVat
+	// Path, if set, keeps it with the other files of its object. For a directory it ends in a slash.
+	Path string
 	// DryRun says that it is only being previewed, so that a refusal is not logged.
 	DryRun bool
 	// Remote, if set, lists the other nodes' vats that it may go to.
@@ -136,6 +141,9 @@ func (o *Local) targets(w Write) (_ []rules.Target, scanning []vats.Vat) {
 // elsewhere returns a test of whether a vat in good standing, other than the named one, could take a write.
 func (o *Local) elsewhere(w Write, name string) func() bool {
 	return func() bool {
+		if !rules.KinshipOf(w.Setup.Config, w.Path).Alone() {
+			return false
+		}
 		targets, _ := o.targets(w)
 		return slices.ContainsFunc(targets, func(t rules.Target) bool { return t.Name != name && t.Rank < rules.RankBusy })
 	}
@@ -143,24 +151,38 @@ func (o *Local) elsewhere(w Write, name string) func() bool {
 
 // Choose offers a write to its targets, in the order that the shares give, until
 // take succeeds. If none takes it, the error has each one's reason.
-func (o *Local) Choose(ctx context.Context, w Write, take func(rules.Target) error) (Charge, error) {
+func (o *Local) Choose(ctx context.Context, w Write, take func(rules.Target) error) (_ Charge, err error) {
 	if w.Bytes < 0 || w.Bytes > vats.MaxWrite {
 		return Charge{}, api.Errorf(api.CodeBadRequest, "size %d is out of range; give the bytes to be written, or 0", w.Bytes)
 	} else if w.Forced.Vat != "" {
 		return Charge{}, o.takeForced(w, take)
 	}
+	tether, err := o.tie(ctx, w)
+	if err != nil {
+		return Charge{}, err
+	}
+	defer func() {
+		if err != nil {
+			tether.end(false)
+		}
+	}()
 	expected := cmp.Or(w.Bytes, o.MeanSize(w.Class.Name), blockSize)
 	for waited := false; ; waited = true {
 		var reasons []string
 		targets, scanning := o.targets(w)
-		for len(targets) > 0 {
+		for targets = tether.allowed(targets); len(targets) > 0; targets = tether.allowed(targets) {
 			equals := 1
 			for equals < len(targets) && targets[equals].Rank == targets[0].Rank {
 				equals++
 			}
 			charge := o.spreaders.pick(w.Class.Name, targets[:equals], expected)
+			if !tether.try(targets[charge.picked].Name) {
+				charge.Correct(0)
+				continue
+			}
 			err := take(targets[charge.picked])
 			if err == nil {
+				charge.tether = tether
 				return charge, nil
 			}
 			charge.Correct(0)
@@ -170,7 +192,7 @@ func (o *Local) Choose(ctx context.Context, w Write, take func(rules.Target) err
 			reasons, targets = append(reasons, err.Error()), slices.Delete(targets, charge.picked, charge.picked+1)
 		}
 		if waited || len(scanning) == 0 {
-			return Charge{}, o.refuse(w, reasons...)
+			return Charge{}, o.refuse(w, tether.explain(reasons)...)
 		}
 		awaitFirstScan(ctx, scanning)
 	}
@@ -233,7 +255,11 @@ type Charge struct {
 	choices   []placement.Choice
 	picked    int
 	bytes     int64
+	tether    *tether
 }
+
+// End says that the write is over. One that has a Path must call it.
+func (c Charge) End(written bool) { c.tether.end(written) }
 
 // allocated is about what a file takes up. Small files would otherwise seem to cost nothing.
 func allocated(bytes int64) int64 { return (bytes + blockSize - 1) &^ (blockSize - 1) }

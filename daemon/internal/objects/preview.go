@@ -43,6 +43,9 @@ func (o *Local) Preview(ctx context.Context, req api.PreviewRequest, forced Forc
 		out.Replaces = true
 		return out, err
 	}
+	if p.Path = path; req.Name == "" {
+		p.Path += "/"
+	}
 	p.Remote = func() []rules.TargetFacts { return remote(p.Write) }
 	var final error
 	charge, err := o.Choose(ctx, p.Write, func(t rules.Target) (err error) {
@@ -57,6 +60,7 @@ func (o *Local) Preview(ctx context.Context, req api.PreviewRequest, forced Forc
 		return err
 	})
 	charge.Correct(0)
+	charge.End(false)
 	return out, cmp.Or(err, final)
 }
 

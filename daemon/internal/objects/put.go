@@ -32,7 +32,7 @@ func (o *Local) newPut(ctx context.Context, req api.PutRequest) (put, error) {
 	if err != nil {
 		return put{}, err
 	}
-	w, err := o.NewWrite(ctx, Write{Setup: s, Class: class, Bytes: req.Size}, path, req.Stream)
+	w, err := o.NewWrite(ctx, Write{Setup: s, Class: class, Bytes: req.Size, Path: path}, path, req.Stream)
 	w.age = o.ageOf(w.Class, path)
 	return put{w, path, req.Overwrite}, err
 }
@@ -107,6 +107,8 @@ func (o *Local) store(ctx context.Context, p put, data io.Reader) (_ api.Stored,
 	}
 	defer u.end()
 	u.claim.Cap = rules.CapOf(p.Class, p.path)
+	defer u.claim.Join(p.path, 0)()
+	defer func() { charge.End(err == nil) }()
 	k, rest := u.claim.Keeper(), data
 	err = p.check(ctx, u.vat)
 	if err == nil {
@@ -119,6 +121,8 @@ func (o *Local) store(ctx context.Context, p put, data io.Reader) (_ api.Stored,
 	if (noRoom && u.unwritten != nil || route.HasCode(err, api.CodeUnavailable)) && !exists && k.Status().State == api.StateDraining && u.claim.KeepDraft() {
 		// Nothing may land on a vat that is being emptied, and a pipe cannot send its data again.
 		charge.Correct(0)
+		charge.End(false)
+		charge = Charge{}
 		p.Forced, p.Setup = ForcedVat{}, o.Vats.Current()
 		return o.store(ctx, p, io.MultiReader(u.received(), rest))
 	}

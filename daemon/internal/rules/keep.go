@@ -37,6 +37,8 @@ type File struct {
 	Replacing bool
 	// LinkedOutside says that it has a hard link that vatd does not manage.
 	LinkedOutside bool
+	// Filling says that a new member of its object is on its way.
+	Filling bool
 	// Mixed says that it is one object with files of another class, or of none.
 	Mixed bool
 	// DiskSays is why the disk would not let it go just now; nil if it would, or was not asked.
@@ -70,6 +72,7 @@ const (
 	JustArrived
 	Mixed
 	Floor
+	Filling
 )
 
 // protections has a row for each reason: the acts that it stops, and the files that it covers.
@@ -96,9 +99,13 @@ var protections = []struct {
 	{Replacing, Delete | Move, func(f File) bool { return f.Replacing },
 		func(File) string { return "it is being overwritten" }},
 	{LinkedOutside, Move, func(f File) bool { return f.LinkedOutside },
-		func(File) string { return "it has a hard link outside the vat, or one of no class" }},
+		func(File) string {
+			return "it has a hard link outside the vat, or one of no class or in another object"
+		}},
 	{Mixed, Delete | Move, func(f File) bool { return f.Mixed },
 		func(File) string { return "it is one object with files of another class, or of none" }},
+	{Filling, Delete | Move, func(f File) bool { return f.Filling },
+		func(File) string { return "another file is on its way to join it" }},
 	{InUse, Delete | Move | Retract, func(f File) bool { return f.DiskSays != nil },
 		func(f File) string { return f.DiskSays.Error() }},
 }

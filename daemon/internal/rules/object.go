@@ -31,6 +31,7 @@ type Kinship struct {
 
 // KinshipOf goes by the configuration and not by pins, so that another class does not break an object up.
 // A bundle takes in every file below it, even those that its class does not.
+// A path that ends in a slash stands for any file in that directory.
 func KinshipOf(cfg *config.Config, file string) (k Kinship) {
 	if !Grouping(cfg) {
 		return k
@@ -44,7 +45,7 @@ func KinshipOf(cfg *config.Config, file string) (k Kinship) {
 			}
 		}
 	}
-	if k.Bundle != "" {
+	if k.Bundle != "" || strings.HasSuffix(file, "/") {
 		return k
 	}
 	if class := cfg.Class(cfg.ClassOf(file)); class != nil && len(class.Sidecars) > 0 {
@@ -79,6 +80,34 @@ func (k Kinship) IsMain(file string) bool {
 // Joins reports whether other is a sidecar of file, or its main file.
 func (k Kinship) Joins(cfg *config.Config, file, other string) bool {
 	return (k.Sidecars.IsSidecarOf(file, other) || k.Sidecars.IsSidecarOf(other, file)) && cfg.ClassOf(other) == k.Sidecars.Name
+}
+
+// MayJoin reports whether two files of the class are one object, or will be once their main file has come.
+func (k Kinship) MayJoin(file, other string) bool {
+	if k.IsMain(file) || k.IsMain(other) {
+		return k.Sidecars.IsSidecarOf(file, other) || k.Sidecars.IsSidecarOf(other, file)
+	}
+	return file != other && (k.Stem(file) == k.Stem(other) || k.Sidecars.IsSidecarOf(file, k.Stem(other)) || k.Sidecars.IsSidecarOf(other, k.Stem(file)))
+}
+
+// Keys are words of which a file has one in common with each file that it joins; none if it stands alone.
+func (k Kinship) Keys(file string) []string {
+	if k.Bundle != "" {
+		return []string{k.Bundle}
+	} else if k.Sidecars != nil {
+		return []string{k.Stem(file), file}
+	}
+	return nil
+}
+
+// LockName is the same for all files of an object, and perhaps for others. No file has it as its path.
+func (k Kinship) LockName(file string) string {
+	if k.Bundle != "" {
+		return k.Bundle + "/"
+	}
+	dir, name := path.Split(k.Stem(file))
+	name, _, _ = strings.Cut(name, ".")
+	return dir + name + "/"
 }
 
 // SidecarPaths lists the paths that a file's sidecars could have.
@@ -147,14 +176,17 @@ func (o Object) Bytes() (sum int64) {
 	return sum
 }
 
-// Shared returns the members, of which there must be one, as they are to be treated: with the date
+// Shared returns the members as they are to be treated: with the date
 // of the newest, held if any is, and sidecars in their main file's class. own gives a file's label by itself.
-func (o Object) Shared(own func(path string) store.Label) []store.File {
+func (o Object) Shared(cfg *config.Config, own func(*config.Config, string) store.Label) []store.File {
+	if len(o.Members) == 0 {
+		return nil
+	}
 	members := slices.Clone(o.Members)
 	date, held, mixed := members[0].OwnDate(), false, false
 	for i := range members {
 		f := &members[i]
-		label := own(f.Path)
+		label := own(cfg, f.Path)
 		f.Class = label.Class
 		if o.Sidecars != nil && f.Class != "" && !o.IsMain(f.Path) {
 			f.Class = members[0].Class

@@ -10,12 +10,17 @@ import (
 	"github.com/vatd-project/vatd/vat"
 )
 
+// nameTries allows for an empty directory being pruned before the file is in it.
+const nameTries = 3
+
 var errWithdrawn = errors.New("the sender has withdrawn it")
 
 // Publish implements Peer. A file with a refusal may have some of its names, which the sender retracts.
 func (r *Receiver) Publish(ctx context.Context, p Publication) (Verdicts, error) {
 	return r.during(ctx, p.Batch, true, func(ctx context.Context, s *staging) error {
-		if !s.filled || len(p.Wanted) != len(s.drafts) {
+		if s.Bundle != nil {
+			return r.publishBundle(ctx, s, p)
+		} else if !s.filled || len(p.Wanted) != len(s.drafts) {
 			return api.Errorf(api.CodeBadRequest, "the batch is not ready to be published")
 		}
 		for i, d := range s.drafts {
@@ -90,7 +95,7 @@ func (s *staging) makeDirs(d *draft, made map[string]bool) error {
 }
 
 func (s *staging) name(d *draft, i int, made map[string]bool) (err error) {
-	for range 3 { // an empty directory may be pruned before the file is in it
+	for range nameTries {
 		err = d.Name(d.copy.Names[i].Path, i == len(d.copy.Names)-1)
 		if !errors.Is(err, fs.ErrNotExist) {
 			break

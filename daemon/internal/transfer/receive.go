@@ -58,6 +58,7 @@ type staging struct {
 	vat    *vat.Vat
 	pace   *Pace
 	drafts []*draft
+	bundle *stagedBundle // nil unless the batch is one
 }
 
 type draft struct {
@@ -112,13 +113,17 @@ func (s *staging) end() {
 			d.claim.Release()
 		}
 	}
+	if s.bundle != nil {
+		_ = s.bundle.Discard(s.vat) // or else Sweep does
+		s.bundle.claim.Release()
+	}
 	if s.vat != nil {
 		s.vat.Close()
 	}
 	if s.pace != nil {
 		s.pace.gate.Close()
 	}
-	s.drafts, s.vat, s.pace = nil, nil, nil
+	s.drafts, s.bundle, s.vat, s.pace = nil, nil, nil, nil
 }
 
 // swap ends the batch on a route, and puts next, which may be nil, in its place.
@@ -179,6 +184,13 @@ func (r *Receiver) Offer(ctx context.Context, o Offer) (Verdicts, error) {
 	if !found || len(o.Parcels) > MaxFiles || !(o.Rate > 0) {
 		return Verdicts{}, api.Errorf(api.CodeBadRequest, "node %s has no vat %.100q, or the offer is malformed", r.Config().Node.Name, o.To)
 	}
+	if o.Bundle != nil {
+		if err := o.Bundle.check(o.Parcels); err != nil {
+			return Verdicts{}, err
+		} else if o.Bundle.Continued {
+			return r.continueBundle(ctx, o)
+		}
+	}
 	s := &staging{Offer: o, keeper: k}
 	s.ctx, s.cancel = context.WithCancel(context.Background())
 	s.mu.Lock()
@@ -189,7 +201,7 @@ func (r *Receiver) Offer(ctx context.Context, o Offer) (Verdicts, error) {
 		// The sender sets the speed, and may raise it. This end only caps it by its own load.
 		gate := r.Gate(o.To, "from "+o.From)
 		limit := func() float64 {
-			return min(2*o.Rate, migration.Speed(gate.Utilisation(), r.Config().Migration.MaxRate))
+			return min(2*s.Rate, migration.Speed(gate.Utilisation(), r.Config().Migration.MaxRate))
 		}
 		if s.pace, err = NewPace(gate, 1, limit); err != nil {
 			return err
@@ -197,13 +209,18 @@ func (r *Receiver) Offer(ctx context.Context, o Offer) (Verdicts, error) {
 		if s.vat, err = k.Open(); err != nil {
 			return err
 		}
-		for _, p := range o.Parcels {
-			s.drafts = append(s.drafts, &draft{Parcel: p, proof: proof{digest: sha256.New()}, copy: keeper.MoveFile{Names: keeperNames(p.Names), Written: p.Written, Arrived: p.Arrived}})
-		}
-		s.each(func(d *draft) error { return r.admit(ctx, s, d) })
-		r.Step("offered")
+		r.admitAll(ctx, s)
 		return nil
 	})
+}
+
+// admitAll makes the drafts for an offer.
+func (r *Receiver) admitAll(ctx context.Context, s *staging) {
+	for _, p := range s.Parcels {
+		s.drafts = append(s.drafts, &draft{Parcel: p, proof: proof{digest: sha256.New()}, copy: keeper.MoveFile{Names: keeperNames(p.Names), Written: p.Written, Arrived: p.Arrived}})
+	}
+	s.each(func(d *draft) error { return r.admit(ctx, s, d) })
+	r.Step("offered")
 }
 
 // admit claims room for a file that may be stored here, and makes its draft.
@@ -223,9 +240,17 @@ func (r *Receiver) admit(ctx context.Context, s *staging, d *draft) (err error) 
 			return err
 		}
 	}
-	d.claim = s.keeper.Claim(cfg.Class(d.Names[0].Class))
-	d.claim.Value, d.claim.Moving, d.claim.NoDelete = d.Value, true, s.NoDelete
-	err = d.claim.Announce(ctx, min(d.Bytes, d.Size))
+	if s.bundle != nil {
+		d.claim = s.bundle.claim
+	} else {
+		d.claim = s.keeper.Claim(cfg.Class(d.Names[0].Class))
+		d.claim.Value, d.claim.Moving, d.claim.NoDelete = d.Value, true, s.NoDelete
+		if s.Bundle != nil {
+			err = s.beginBundle(ctx, d.claim)
+		} else {
+			err = d.claim.Announce(ctx, min(d.Bytes, d.Size))
+		}
+	}
 	if err == nil {
 		d.Draft, err = s.vat.Create()
 	}
@@ -259,6 +284,9 @@ func (r *Receiver) Fill(ctx context.Context, b Batch, data io.Reader) (Verdicts,
 			return err
 		}
 		s.filled = true
+		if s.bundle != nil {
+			s.park()
+		}
 		r.Step("filled")
 		return nil
 	})

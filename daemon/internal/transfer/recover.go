@@ -35,6 +35,9 @@ func (i Intent) Paths() (paths []api.Path) {
 		ids = append(ids, pair.Original)
 	}
 	for _, id := range ids {
+		if id.Bundle != "" {
+			paths = append(paths, id.Bundle)
+		}
 		for _, name := range id.Names {
 			paths = append(paths, name.Path)
 		}
@@ -75,7 +78,7 @@ func Recover(ctx context.Context, intent Intent, source *keeper.Keeper, peer Pee
 	}
 	if len(moved) > 0 {
 		// The log takes a batch's departures at once, after the last unlink.
-		logged, _ := log.Decisions(string(moved[0].Names[0].Path), 1, func(d store.Decision) bool {
+		logged, _ := log.Decisions(moved[0].loggedAs(), 1, func(d store.Decision) bool {
 			return d.Time == intent.Time.UnixNano() && d.Vat == intent.From
 		})
 		if len(logged) == 0 {

@@ -72,24 +72,13 @@ func (s *Sender) Send(ctx context.Context, files []keeper.MoveFile) ([]Outcome, 
 		return outcomes, err
 	}
 	defer v.Close()
-	offer := Offer{Batch: Batch{s.Source.Name(), s.To, rand.Text()}, Kind: s.Kind, NoDelete: s.NoDelete, Rate: s.Pace.Rate()}
-	var batch []*sending
-	buf, described := make([]byte, maxFrame), 0
+	offer, all := s.newOffer(Batch{s.Source.Name(), s.To, rand.Text()}), make([]*sending, len(files))
 	for i, t := range files {
-		f := &sending{MoveFile: t, Outcome: &outcomes[i]}
-		parcel, err := s.describe(v, f, buf)
-		if f.file != nil {
-			defer s.Pace.gate.Own(t.Names[0].Path)()
-			defer f.file.Close()
-		}
-		text, _ := json.Marshal(parcel) // it has no value that JSON lacks
-		f.stay(err)
-		if err == nil && len(text) > maxDescription {
-			f.stay(errors.New("it has too many hard links or extended attributes"))
-		} else if err == nil && described+len(text) <= maxDescription {
-			batch, offer.Parcels, described = append(batch, f), append(offer.Parcels, parcel), described+len(text)
-		}
+		all[i] = &sending{MoveFile: t, Outcome: &outcomes[i]}
 	}
+	buf := make([]byte, maxFrame)
+	batch, closeFiles := s.describeAll(v, &offer, all, buf)
+	defer closeFiles()
 	if len(batch) == 0 {
 		return outcomes, nil
 	}
@@ -100,10 +89,44 @@ func (s *Sender) Send(ctx context.Context, files []keeper.MoveFile) ([]Outcome, 
 		defer cancel()
 		return outcomes, s.commit(ctx, offer.Batch, batch)
 	}
+	s.abandon(ctx, offer.Batch)
+	return outcomes, err
+}
+
+func (s *Sender) newOffer(b Batch) Offer {
+	return Offer{Batch: b, Kind: s.Kind, NoDelete: s.NoDelete, Rate: s.Pace.Rate()}
+}
+
+// abandon has the receiver remove a batch's drafts.
+func (s *Sender) abandon(ctx context.Context, b Batch) {
 	tidy, cancel := context.WithTimeout(context.WithoutCancel(ctx), 2*time.Second)
 	defer cancel()
-	_, _ = s.Peer.Settle(tidy, Settlement{Batch: offer.Batch}) // or else the drafts time out
-	return outcomes, err
+	_, _ = s.Peer.Settle(tidy, Settlement{Batch: b}) // or else they time out
+}
+
+// describeAll opens the files, and adds to an offer, and returns, those that may go and that it has room for.
+func (s *Sender) describeAll(v *vat.Vat, offer *Offer, files []*sending, buf []byte) (batch []*sending, closeFiles func()) {
+	var closers []func()
+	described := 0
+	for _, f := range files {
+		f.file = nil
+		parcel, err := s.describe(v, f, buf)
+		if file := f.file; file != nil {
+			closers = append(closers, func() { _ = file.Close() }, s.Pace.gate.Own(f.Names[0].Path))
+		}
+		text, _ := json.Marshal(parcel) // it has no value that JSON lacks
+		f.stay(err)
+		if err == nil && len(text) > maxDescription {
+			f.stay(errors.New("it has too many hard links or extended attributes"))
+		} else if err == nil && described+len(text) <= maxDescription {
+			batch, offer.Parcels, described = append(batch, f), append(offer.Parcels, parcel), described+len(text)
+		}
+	}
+	return batch, func() {
+		for _, closer := range closers {
+			closer()
+		}
+	}
 }
 
 // describe opens a file, and makes its parcel.
@@ -112,7 +135,7 @@ func (s *Sender) describe(v *vat.Vat, f *sending, buf []byte) (p Parcel, err err
 		return p, f.Err
 	}
 	time.Sleep(min(clockGrain-time.Since(time.Unix(0, f.Changed)), clockGrain))
-	p = Parcel{Names: wireNames(f.Names, true), Size: f.Size, Bytes: f.Bytes, Value: s.Value(f.MoveFile), Written: f.Written, Arrived: f.Arrived}
+	p = Parcel{Names: wireNames(f.Names, true), Size: f.Size, Bytes: f.Bytes, Value: s.Value(f.MoveFile), Written: f.Written - f.Lent, Arrived: f.Arrived}
 	if f.file, err = v.OpenFile(f.Names[0].Path); err != nil {
 		return p, err
 	}
@@ -242,12 +265,17 @@ func (s *Sender) commit(ctx context.Context, b Batch, batch []*sending) error {
 			intent.Retract = append(intent.Retract, surplus)
 		}
 	}
+	return s.conclude(ctx, intent)
+}
+
+// conclude has an intent's surplus copies retracted, and drops it.
+func (s *Sender) conclude(ctx context.Context, intent Intent) error {
 	if len(intent.Retract) > 0 {
 		// Recover could not tell an original that its owner has deleted or replaced from one that was moved.
 		if err := s.Journal.Record(intent); err != nil {
 			return err
 		}
-		if _, err := s.Peer.Settle(ctx, Settlement{Batch: b, Retract: intent.Retract}); err != nil {
+		if _, err := s.Peer.Settle(ctx, Settlement{Batch: intent.Batch, Retract: intent.Retract}); err != nil {
 			return err
 		}
 	}

@@ -13,6 +13,10 @@
 // A crash before 3 leaves only drafts, which the receiver removes. After it,
 // Recover reads the Intent: a file whose original is whole loses its copy, and
 // any other is finished.
+//
+// An object of several files is a batch by itself, and moves whole or not at all.
+// A bundle repeats 1 and 2 until it is complete in a hidden directory, and then
+// comes and goes by one rename at each end.
 package transfer
 
 import (
@@ -57,6 +61,17 @@ type Offer struct {
 	NoDelete bool         `json:"no_delete"`
 	Rate     float64      `json:"rate"`
 	Parcels  []Parcel     `json:"parcels"`
+	Bundle   *Bundle      `json:"bundle,omitempty"`
+}
+
+// A Bundle is the directory that all the parcels of a batch make up.
+type Bundle struct {
+	Dir   api.Path `json:"dir"`
+	Bytes int64    `json:"bytes"` // allocated, of all its files
+	// Continued says that the offer adds to the last one, which has been filled.
+	Continued bool `json:"continued,omitempty"`
+	// BareDirs are those in it that are above no file, parents first.
+	BareDirs []Dir `json:"bare_dirs,omitempty"`
 }
 
 // A Parcel is all there is to a file but its data. Times are Unix nanoseconds.
@@ -116,6 +131,9 @@ type Identity struct {
 	Written  int64  `json:"written"`
 	Size     int64  `json:"size"`
 	Bytes    int64  `json:"bytes"`
+	// Bundle is the directory that the file stands for, if any, and Digest that of a copy's files.
+	Bundle api.Path `json:"bundle,omitempty"`
+	Digest string   `json:"digest,omitempty"`
 }
 
 // A Publication says which files of a batch are to get their names.
@@ -161,11 +179,11 @@ func keeperNames(names []Name) (out []keeper.Name) {
 }
 
 func identify(t keeper.MoveFile) Identity {
-	return Identity{wireNames(t.Names, false), t.Inode, t.Born, t.Modified, t.Written, t.Size, t.Bytes}
+	return Identity{Names: wireNames(t.Names, false), Inode: t.Inode, Born: t.Born, Modified: t.Modified, Written: t.Written, Size: t.Size, Bytes: t.Bytes}
 }
 
 func (id Identity) moveFile() keeper.MoveFile {
-	return keeper.MoveFile{Names: keeperNames(id.Names), Written: id.Written,
+	return keeper.MoveFile{Names: keeperNames(id.Names), Written: id.Written, Bundle: keeper.BundleID{Dir: string(id.Bundle), Digest: id.Digest},
 		Info: vat.Info{Inode: id.Inode, Born: id.Born, Modified: id.Modified, Size: id.Size, Bytes: id.Bytes, Links: uint32(len(id.Names))}}
 }
 

@@ -28,7 +28,7 @@ func (x *Indexer) Update(v *vat.Vat) error {
 	if err := x.takeChanges(v); err != nil {
 		return err
 	}
-	if err := x.align(x.resting.takeDue(), false); err != nil {
+	if err := x.aligner.align(x.aligner.takeDue(), false); err != nil {
 		return err
 	}
 	x.Pins.Expire(x.Clock.Now())
@@ -145,7 +145,7 @@ func (x *Indexer) record(v *vat.Vat, seen []sighting, arrivals bool) (int64, err
 			return 0, err
 		}
 	}
-	members, err := x.keepShared(changes)
+	members, err := x.aligner.keepShared(changes)
 	if err != nil {
 		return 0, err
 	}
@@ -164,7 +164,7 @@ func (x *Indexer) record(v *vat.Vat, seen []sighting, arrivals bool) (int64, err
 		}
 	}
 	x.Ledger.Indexed(changes, grown)
-	return after.Bytes() - before.Bytes(), x.align(members, arrivals)
+	return after.Bytes() - before.Bytes(), x.aligner.align(members, arrivals)
 }
 
 // OtherNames finds a file's other indexed names.

@@ -48,7 +48,7 @@ type Indexer struct {
 	skipped  map[string]skipped
 
 	arrivals      arrivals
-	resting       largeBundles
+	aligner       aligner
 	unsettled     unsettled
 	export        exportCheck
 	warnedOfDates time.Time
@@ -79,6 +79,7 @@ func (x *Indexer) Attach(space vat.Space, complete, watch bool) {
 	first.blocking = x.Index().Totals().Files() <= SmallVat
 	first.deferred = !first.blocking
 	x.arrivals = newArrivals(x, first.number)
+	x.aligner = aligner{x, map[string]restingBundle{}}
 }
 
 // Detach drops the watches and the scans under way.

@@ -3,6 +3,7 @@ package indexer
 import (
 	"time"
 
+	"github.com/vatd-project/vatd/daemon/config"
 	"github.com/vatd-project/vatd/daemon/internal/rules"
 	"github.com/vatd-project/vatd/store"
 )
@@ -19,8 +20,12 @@ const (
 	restPerMember, maxRest = 2 * time.Millisecond, time.Minute
 )
 
-// largeBundles are those that have lately been brought into line, by directory.
-type largeBundles map[string]restingBundle
+// An aligner keeps the members of objects in step. It starts afresh with each Attach.
+type aligner struct {
+	x *Indexer
+	// resting has the large bundles that have lately been brought into line, by directory.
+	resting map[string]restingBundle
+}
 
 type restingBundle struct {
 	until   time.Time
@@ -29,8 +34,8 @@ type restingBundle struct {
 
 // keepShared leaves the indexed members among the changes with their object's date and label,
 // or each scan would rewrite them twice. It returns the paths that may belong to objects.
-func (x *Indexer) keepShared(changes []store.Change) (paths []string, err error) {
-	cfg := x.Config()
+func (a *aligner) keepShared(changes []store.Change) (paths []string, err error) {
+	x, cfg := a.x, a.x.Config()
 	if !rules.Grouping(cfg) {
 		return nil, nil
 	}
@@ -53,17 +58,18 @@ func (x *Indexer) keepShared(changes []store.Change) (paths []string, err error)
 }
 
 // align gives the members of the paths' objects their shared date and label. With mayWait, large bundles get their rest.
-func (x *Indexer) align(paths []string, mayWait bool) error {
+func (a *aligner) align(paths []string, mayWait bool) error {
 	if len(paths) == 0 {
 		return nil
 	}
+	x := a.x
 	cfg, now, done := x.Config(), x.Clock.Now(), map[string]bool{}
 	var changes []store.Change
 	for todo := paths; len(todo) > 0; todo = todo[1:] {
 		path := todo[0]
 		bundle := rules.KinshipOf(cfg, path).Bundle
-		if rest, resting := x.resting[bundle]; resting && mayWait {
-			x.resting[bundle] = restingBundle{rest.until, true}
+		if rest, resting := a.resting[bundle]; resting && mayWait {
+			a.resting[bundle] = restingBundle{rest.until, true}
 			continue
 		} else if done[path] || done[bundle+"/"] {
 			continue
@@ -75,15 +81,14 @@ func (x *Indexer) align(paths []string, mayWait bool) error {
 		x.Progress()
 		if bundle != "" {
 			done[bundle+"/"] = true
-			x.resting.note(bundle, len(o.Members))
+			a.rest(bundle, len(o.Members))
 		} else if !o.Has(path) { // what the file held together may have come apart
 			for _, f := range o.Members {
 				todo = append(todo, f.Path)
 			}
 			continue
 		}
-		for i, f := range x.Shared(o) {
-			f.JustArrived = !f.Held && rules.Indexed(cfg, f, now).JustArrived
+		for i, f := range shareArrival(cfg, o.Shared(cfg, x.Pins.Label), now) {
 			if f != o.Members[i] {
 				changes = append(changes, store.Change{File: f})
 			}
@@ -98,29 +103,34 @@ func (x *Indexer) align(paths []string, mayWait bool) error {
 	return x.Apply(store.Update{Changes: changes, Redate: true})
 }
 
-// Shared is rules.Object.Shared under the vat's pins.
-func (x *Indexer) Shared(o rules.Object) []store.File {
-	if len(o.Members) == 0 {
-		return nil
+// shareArrival labels all members as just arrived for as long as one is.
+func shareArrival(cfg *config.Config, members []store.File, now time.Time) []store.File {
+	var latest int64
+	for _, f := range members {
+		if !f.Held && rules.Indexed(cfg, f, now).JustArrived {
+			latest = max(latest, f.Arrived)
+		}
 	}
-	cfg := x.Config()
-	return o.Shared(func(path string) store.Label { return x.Pins.Label(cfg, path) })
+	for i := range members {
+		if members[i].JustArrived = latest != 0; latest != 0 {
+			members[i].Arrived = latest
+		}
+	}
+	return members
 }
 
-func (b *largeBundles) note(dir string, members int) {
+func (a *aligner) rest(dir string, members int) {
 	if members < largeBundle {
 		return
-	} else if *b == nil {
-		*b = largeBundles{}
 	}
-	(*b)[dir] = restingBundle{until: time.Now().Add(min(time.Duration(members)*restPerMember, maxRest))}
+	a.resting[dir] = restingBundle{until: time.Now().Add(min(time.Duration(members)*restPerMember, maxRest))}
 }
 
 // takeDue ends the rests that are over, and returns a path in each of those bundles that has changed meanwhile.
-func (b largeBundles) takeDue() (paths []string) {
-	for dir, rest := range b {
+func (a *aligner) takeDue() (paths []string) {
+	for dir, rest := range a.resting {
 		if time.Now().After(rest.until) {
-			delete(b, dir)
+			delete(a.resting, dir)
 			if rest.changed {
 				paths = append(paths, dir+"/")
 			}

@@ -62,6 +62,8 @@ type Measure struct {
 
 // A Ledger belongs to one vat.
 type Ledger struct {
+	Filling Filling
+
 	blockedFor func() time.Duration
 
 	mu        sync.Mutex

@@ -29,8 +29,9 @@ type Neighbour struct {
 	*Measure
 	Drafted int64
 	Demands rules.Demands
-	// Replacing is its ledger's.
+	// Replacing and Filling are its ledger's.
 	Replacing func(path string) bool
+	Filling   *Filling
 }
 
 // Sharing is how a vat stands to the others on its file system.
@@ -61,7 +62,7 @@ func (f *FileSystems) Join(l *Ledger, fileSystem string) Sharing {
 		m.Neighbours = nil // or each measure would keep all earlier ones in memory
 		s.NeighbourUnknown = s.NeighbourUnknown || m.Status.ID == "" || m.State.Name == api.StateScanning
 		if m.Index != nil {
-			s.Neighbours = append(s.Neighbours, Neighbour{&m, b.Drafted, b.Need.Own, other.Replacing})
+			s.Neighbours = append(s.Neighbours, Neighbour{&m, b.Drafted, b.Need.Own, other.Replacing, &other.Filling})
 		}
 	}
 	return s

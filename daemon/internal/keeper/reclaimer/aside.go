@@ -22,6 +22,7 @@ func (w *whole) roots() (paths []string) {
 // withdraw sets an object aside, or else says why it stays. It looks again once no
 // writer can reach it by name. After an error, something may be left aside.
 func (r *Reclaimer) withdraw(v *vat.Vat, w *whole) (stays, err error) {
+	aside := vat.Aside{Vat: v}
 	v.Forget()
 	if stays := r.check(v, w, inPlace); stays != nil {
 		return stays, nil
@@ -29,7 +30,7 @@ func (r *Reclaimer) withdraw(v *vat.Vat, w *whole) (stays, err error) {
 	roots, done := w.roots(), 0
 	for done < len(roots) && stays == nil {
 		r.Step("checked")
-		if stays = v.SetAside(roots[done]); stays == nil {
+		if stays = aside.Take(roots[done]); stays == nil {
 			done++
 		}
 	}
@@ -39,7 +40,7 @@ func (r *Reclaimer) withdraw(v *vat.Vat, w *whole) (stays, err error) {
 	}
 	if stays != nil {
 		for _, path := range slices.Backward(roots[:done]) {
-			err = errors.Join(err, v.PutBack(path))
+			err = errors.Join(err, aside.PutBack(path))
 		}
 	}
 	return stays, err
@@ -48,6 +49,7 @@ func (r *Reclaimer) withdraw(v *vat.Vat, w *whole) (stays, err error) {
 // doom takes objects out of the vat, durably, and points their permits at the trash. It
 // returns why each one stays, if it does. After a crash all have gone, or none has.
 func (r *Reclaimer) doom(v *vat.Vat, objects []*whole) (stays []error, err error) {
+	aside := vat.Aside{Vat: v}
 	stays = make([]error, len(objects))
 	inodes := make([]uint64, len(objects))
 	for i, w := range objects {
@@ -56,15 +58,15 @@ func (r *Reclaimer) doom(v *vat.Vat, objects []*whole) (stays []error, err error
 			inodes[i] = info.Inode
 		}
 		if stays[i], err = r.withdraw(v, w); err != nil {
-			return nil, errors.Join(err, v.PutAllBack())
+			return nil, errors.Join(err, aside.PutAllBack())
 		}
 	}
 	if !slices.Contains(stays, nil) {
 		return stays, nil
 	}
-	trashed, err := v.Doom()
+	trashed, err := aside.Doom()
 	if err != nil {
-		return nil, errors.Join(err, v.PutAllBack())
+		return nil, errors.Join(err, aside.PutAllBack())
 	}
 	r.Step("doomed")
 	dirs := map[string]bool{}
@@ -130,8 +132,9 @@ func (r *Reclaimer) unlinkChoices(v *vat.Vat, batch []choice, background bool) (
 // emptyTrash reports what it cannot remove, which the next deletion of an object tries again.
 func (r *Reclaimer) emptyTrash(v *vat.Vat) {
 	const shownAs = ".vatd/trash"
+	aside := vat.Aside{Vat: v}
 	r.Indexer.Unskip(shownAs)
-	if err := v.EmptyTrash(r.Progress); err != nil {
+	if err := aside.EmptyTrash(r.Progress); err != nil {
 		r.Indexer.Skip(shownAs, err)
 	}
 }

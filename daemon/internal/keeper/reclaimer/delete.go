@@ -206,7 +206,8 @@ func (r *Reclaimer) unindex(d store.Deletion) error {
 
 // RecoverIntent undoes or finishes the removal of objects that a crash cut short, and logs the deletions that it kept out of the log.
 func (r *Reclaimer) RecoverIntent(v *vat.Vat) error {
-	if err := v.PutAllBack(); err != nil {
+	aside := vat.Aside{Vat: v}
+	if err := aside.PutAllBack(); err != nil {
 		return err
 	}
 	r.emptyTrash(v)

@@ -38,13 +38,39 @@ func (m *Removal) Unlink(act rules.Act, f store.File, mayBeGone bool) error {
 	if err != nil && (!mayBeGone || !errors.Is(err, fs.ErrNotExist)) {
 		return err
 	}
-	dir, _ := vat.Split(f.Path)
+	m.note(f, f.Path, info)
+	return nil
+}
+
+// UnlinkWhole removes all of an object, or else says why it stays.
+func (m *Removal) UnlinkWhole(act rules.Act, o rules.Object) (stays, err error) {
+	w, stays := m.r.permitWhole(act, o, m.r.Clock.Now())
+	if stays != nil {
+		return stays, nil
+	}
+	outcomes, err := m.r.doom(m.v, []*whole{w})
+	if err != nil {
+		return nil, err
+	} else if outcomes[0] != nil {
+		return outcomes[0], nil
+	}
+	for i, f := range o.Members {
+		info, _ := w.permits[i].unlink(m.v) // it is out of the vat all the same
+		m.note(f, o.Name(), info)
+		m.r.Progress()
+	}
+	m.r.emptyTrash(m.v)
+	return nil, nil
+}
+
+// note counts a name that has gone, with the object of the given name.
+func (m *Removal) note(f store.File, object string, info vat.Info) {
+	dir, _ := vat.Split(object)
 	m.update.Changes, m.dirs[dir] = append(m.update.Changes, indexer.Gone(f.Path)), true
 	m.gone = append(m.gone, f)
 	if info.Links == 1 {
 		m.freed += info.Bytes
 	}
-	return nil
 }
 
 // End brings the index and the pins into line, and logs the decisions.

@@ -45,6 +45,10 @@ func (c *chooser) countOn(next retention.Victim[candidate]) {
 	if f.Links > 1 || f.owner.Stuck[f.Path] || f.owner.Replacing(f.Path) || c.short.Disk <= 0 && c.short.Inodes <= 0 {
 		return
 	}
+	keys := rules.KinshipOf(c.r.Config(), f.Path).Keys(f.Path)
+	if slices.ContainsFunc(keys, func(key string) bool { return f.owner.Stuck[key] }) || f.owner.Filling.Has(keys) {
+		return
+	}
 	c.need.Free(rules.Shortage{Disk: f.Bytes, Inodes: 1})
 	if !next.Expired {
 		c.reliance.Dearest = max(c.reliance.Dearest, next.Value)

@@ -68,7 +68,7 @@ func (r *Reclaimer) check(v *vat.Vat, w *whole, at func(string) string) error {
 func (r *Reclaimer) checkComplete(v *vat.Vat, k rules.Kinship, members map[string]bool, at func(string) string) error {
 	if k.Bundle != "" {
 		root := at(k.Bundle)
-		return v.Tree(root, func(found string, info vat.Info) error {
+		return vat.WalkTree(v, root, func(found string, info vat.Info) error {
 			r.Progress()
 			if path := k.Bundle + found[len(root):]; !info.Dir && !members[path] {
 				return memberError{path, vat.ErrChanged}
@@ -147,7 +147,7 @@ func (c *chooser) considerObject(next retention.Victim[candidate]) (choice, bool
 	} else if o.Bundle == "" && len(o.Members) == 1 {
 		return c.considerFile(next)
 	}
-	o.Members = r.Indexer.Shared(o)
+	o.Members = o.Shared(r.Config(), r.Pins.Label)
 	if f.Written < o.Members[0].Written {
 		c.met.note(o, o.Members[0].Written)
 		return choice{}, false

@@ -152,6 +152,11 @@ func (r *Reclaimer) DiscountOpen(stock *rules.Stock, room rules.Room, now time.T
 			stock.Discount(known.Class.Curve.Value(known.Age), f.Bytes)
 		}
 	}
+	for _, path := range slices.Collect(maps.Keys(stuck)) { // its fellows stay too
+		for _, key := range rules.KinshipOf(r.Config(), path).Keys(path) {
+			stuck[key] = true
+		}
+	}
 	bytes, _, largest := r.openBelow(r.open.outranked, now)
 	if r.open.blocking || bytes > max(room.Headroom, room.Capacity/openAlertShare) {
 		found = rules.OpenFiles{Bytes: bytes, Largest: largest.Path, Blocking: r.open.blocking}

@@ -41,6 +41,7 @@ func (r *Reclaimer) describe(f store.File, now time.Time) rules.File {
 	known := rules.Indexed(r.Config(), f, now)
 	known.Replacing = r.Ledger.Replacing(f.Path)
 	known.InFloor = r.Sizes.InFloor(f)
+	known.Filling = r.Ledger.Filling.Has(rules.KinshipOf(r.Config(), f.Path).Keys(f.Path))
 	return known
 }
 
