@@ -5,10 +5,10 @@ import "slices"
 // The checks use nothing of the daemon's. Where the history leaves a doubt, the daemon gets the benefit.
 
 // lossChecks judge each name that a file has lost, other than by a rename.
-var lossChecks = []func(*history, *residence){checkProtected, checkOldVersionStays, checkOrder, checkNeed, checkCost}
+var lossChecks = []func(*history, *residence){checkProtected, checkOldVersionStays, checkOrder, checkNeed, checkCost, checkFloor, checkCapNeed}
 
 // runChecks judge the run as a whole.
-var runChecks = []func(*history){checkAcknowledged, checkReads, checkDrained}
+var runChecks = []func(*history){checkAcknowledged, checkReads, checkDrained, checkCapAtTheEnd}
 
 func (h *history) judge() {
 	for _, r := range h.residences {
@@ -51,7 +51,7 @@ func checkProtected(h *history, r *residence) {
 // forRoom reports whether a loss can only have been a deletion for room. A drain may
 // delete what fits nowhere, and takes back copies whose originals have gone.
 func (h *history) forRoom(r *residence) bool {
-	return r.fate == unlinked && r.class != noClass && (!h.moving(h.window(r.to)) || r.vat != drainedVat && r.from == 0)
+	return r.fate == unlinked && r.class != noClass && !h.mayBeCapped(r) && (!h.moving(h.window(r.to)) || r.vat != drainedVat && r.from == 0)
 }
 
 func checkOldVersionStays(h *history, r *residence) {
@@ -72,7 +72,7 @@ func checkOldVersionStays(h *history, r *residence) {
 // mayBeKept reports whether anything may have protected a file at some time in a window.
 func (h *history) mayBeKept(r *residence, window period) bool {
 	copied := r.from > 0 && h.moving(window) // a copy is open until its batch ends, and has the hold that the move saw
-	return r.class == noClass || r.young() || copied ||
+	return r.class == noClass || r.young() || copied || h.mayBeInFloor(r) ||
 		slices.ContainsFunc(h.guards, func(g *guard) bool { return (g.path == r.path || g.file == r.crowdFile) && g.maybe.meets(window) }) ||
 		slices.ContainsFunc(h.writes, func(w *crowdWrite) bool { return w.path == r.path && w.meets(window) })
 }

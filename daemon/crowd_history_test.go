@@ -102,6 +102,7 @@ type crowdDrain struct{ moving, done period }
 type history struct {
 	t    testing.TB
 	dirs map[int32]watchedDir
+	crowdSizes
 
 	mu         sync.Mutex
 	inotify    int

@@ -85,6 +85,7 @@ type cast struct {
 	// cheapOpen has the cheap ones open for writing throughout.
 	cheapOpen bool
 	ttl       time.Duration // if not crowdTTL
+	sizes     crowdSizes
 }
 
 var casts = []cast{
@@ -97,6 +98,8 @@ var casts = []cast{
 	{name: "drain", lead: drains, steps: 1, tin: 90, others: []step{putsSlowly(classPlaced), putsSlowly(classPlaced), putsSlowly(classGold), putsSlowly(classGold),
 		releasesOnTheMove, releasesOnTheMove, releasesOnTheMove, gets}},
 	{name: "drain-and-place", lead: drains, steps: 1, tin: 90, ttl: time.Hour, others: []step{placesAndWrites, gets}},
+	{name: "floor", lead: puts(classGold), steps: 20, tin: 50, sizes: crowdSizes{tinFloor: 96 * crowdUnit}, others: []step{puts(classGold), puts(classGold), gets}},
+	{name: "cap", lead: puts(classGold), steps: 25, tin: 80, sizes: crowdSizes{goldCap: 64 * crowdUnit}, others: []step{puts(classGold), puts(classGold), gets}},
 	{name: "all", lead: drains, steps: 1, cheap: 10, tin: 60, others: []step{puts(classYoung, classTin, classGold), putsSlowly(classGold), overwrites, overwrites, overwritesSlowly,
 		staysSilent, pipesTooMuch, putsBelowAFile, reserves(classTin), holds, holdsAnOverwrite, releasesOnTheMove, rotates, keepsOpen, reloads, gets}},
 }
@@ -272,7 +275,8 @@ func (c *crowd) checkTheEnd() {
 }
 
 func runCrowd(t *testing.T, with cast, seed uint64) {
-	c := &crowd{history: newHistory(t), b: newBench(t, crowdConfig(cmp.Or(with.ttl, crowdTTL))), over: make(chan struct{})}
+	c := &crowd{history: newHistory(t), b: newBench(t, with.sizes.addTo(crowdConfig(cmp.Or(with.ttl, crowdTTL)))), over: make(chan struct{})}
+	c.crowdSizes = with.sizes
 	for i, v := range crowdVats {
 		c.fill(v, with, rand.New(rand.NewPCG(uint64(i), seed)))
 	}

@@ -78,9 +78,15 @@ func benchRestart(b *testing.B, t *benchTree) {
 
 // benchGrowth times the same small jobs on two daemons, one with ten times the files.
 func benchGrowth(b *testing.B, small, large *benchTree) {
+	terms := benchTerms{headroom: 16}
+	benchFreeAndEpoch(b, "100k", "1M", small.node(b, terms).Start(), large.node(b, terms).Start())
+}
+
+// benchFreeAndEpoch compares two nodes whose vats are exactly full.
+func benchFreeAndEpoch(b *testing.B, firstName, secondName string, first, second *rig.Node) {
 	var frees, epochs []func() time.Duration
-	for _, t := range []*benchTree{small, large} {
-		n, room := t.node(b, benchTerms{headroom: 16}).Start(), int64(0)
+	for _, n := range []*rig.Node{first, second} {
+		room := int64(0)
 		frees = append(frees, func() time.Duration {
 			room += 100 * benchBlock
 			return benchTime(func() {
@@ -97,9 +103,9 @@ func benchGrowth(b *testing.B, small, large *benchTree) {
 		})
 	}
 	report := func(job string, s []float64) {
-		b.ReportMetric(1000*s[0], job+"-100k-ms")
-		b.ReportMetric(1000*s[1], job+"-1M-ms")
-		b.ReportMetric(s[1]/s[0], job+"-1M/100k")
+		b.ReportMetric(1000*s[0], job+"-"+firstName+"-ms")
+		b.ReportMetric(1000*s[1], job+"-"+secondName+"-ms")
+		b.ReportMetric(s[1]/s[0], job+"-"+secondName+"/"+firstName)
 	}
 	report("free", benchInTurn(51, frees...))
 	report("epoch", benchInTurn(51, epochs...))
