@@ -15,18 +15,18 @@ import (
 )
 
 // The curves never cross, and each file has an age of its own. The ages are so
-// close that many files share one of the index's spans.
+// close that many files share one of the index's spans. The headroom covers the directories.
 const sizesModelConfig = `confirm_above = "100%"
 [[vat]]
 name = "a"
 path = "$DIR/a"
-capacity = "528KiB"
-headroom = "128KiB"
+capacity = "656KiB"
+headroom = "256KiB"
 [[vat]]
 name = "b"
 path = "$DIR/b"
-capacity = "528KiB"
-headroom = "128KiB"
+capacity = "656KiB"
+headroom = "256KiB"
 
 [[class]]
 name = "low"
