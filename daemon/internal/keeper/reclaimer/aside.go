@@ -21,10 +21,10 @@ func (w *whole) roots() (paths []string) {
 
 // withdraw sets an object aside, or else says why it stays. It looks again once no
 // writer can reach it by name. After an error, something may be left aside.
-func (r *Reclaimer) withdraw(v *vat.Vat, w *whole) (stays, err error) {
+func (w *whole) withdraw(r *Reclaimer, v *vat.Vat) (stays, err error) {
 	aside := vat.Aside{Vat: v}
 	v.Forget()
-	if stays := r.check(v, w, inPlace); stays != nil {
+	if stays := w.check(r, v, inPlace); stays != nil {
 		return stays, nil
 	}
 	roots, done := w.roots(), 0
@@ -36,7 +36,7 @@ func (r *Reclaimer) withdraw(v *vat.Vat, w *whole) (stays, err error) {
 	}
 	if stays == nil {
 		r.Step("set-aside")
-		stays = r.check(v, w, w.setAside)
+		stays = w.check(r, v, w.setAside)
 	}
 	if stays != nil {
 		for _, path := range slices.Backward(roots[:done]) {
@@ -57,7 +57,7 @@ func (r *Reclaimer) doom(v *vat.Vat, objects []*whole) (stays []error, err error
 			info, _ := v.Stat(w.Bundle) // withdraw meets any error too
 			inodes[i] = info.Inode
 		}
-		if stays[i], err = r.withdraw(v, w); err != nil {
+		if stays[i], err = w.withdraw(r, v); err != nil {
 			return nil, errors.Join(err, aside.PutAllBack())
 		}
 	}

@@ -163,7 +163,7 @@ func (r *Reclaimer) remove(v *vat.Vat, batch []choice, background bool) ([]store
 	var files, disk, inodes int64
 	for i, c := range batch {
 		if outcomes[i] != nil {
-			r.spareChoice(c, outcomes[i])
+			c.spare(r, outcomes[i])
 			r.probeAll = true
 			continue
 		}

@@ -51,7 +51,7 @@ func (w *whole) setAside(path string) string {
 }
 
 // check fails unless the object has just these members, as they were, and none is open.
-func (r *Reclaimer) check(v *vat.Vat, w *whole, at func(string) string) error {
+func (w *whole) check(r *Reclaimer, v *vat.Vat, at func(string) string) error {
 	members := make(map[string]bool, len(w.Members))
 	for _, p := range w.permits {
 		r.Progress()
@@ -95,7 +95,7 @@ func (r *Reclaimer) CheckComplete(v *vat.Vat, o rules.Object) error {
 	return r.checkComplete(v, o.Kinship, members, inPlace)
 }
 
-func (r *Reclaimer) spareChoice(c choice, why error) {
+func (c *choice) spare(r *Reclaimer, why error) {
 	if c.whole != nil {
 		r.spareWhole(c.whole.Object, why)
 	} else {
@@ -161,7 +161,7 @@ func (c *chooser) considerObject(next retention.Victim[candidate]) (choice, bool
 		return choice{}, false
 	}
 	if c.probes > 0 {
-		if err := r.check(c.v, w, inPlace); err != nil {
+		if err := w.check(r, c.v, inPlace); err != nil {
 			c.discountGone(o)
 			r.spareWhole(o, err)
 			return choice{}, false
