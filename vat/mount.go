@@ -11,24 +11,24 @@ import (
 
 // checkSameMount gives ENOENT for a nested mount or btrfs subvolume. st describes
 // name in dir, or dir itself if name is "".
-func (v *Vat) checkSameMount(dir int, name string, st *unix.Statx_t) (err error) {
+func (r *resolver) checkSameMount(dir int, name string, st *unix.Statx_t) (err error) {
 	// Only directories are told by their device, since overlayfs gives files those of its layers.
-	otherDevice := st.Mode&unix.S_IFMT == unix.S_IFDIR && unix.Mkdev(st.Dev_major, st.Dev_minor) != v.device
+	otherDevice := st.Mode&unix.S_IFMT == unix.S_IFDIR && unix.Mkdev(st.Dev_major, st.Dev_minor) != r.device
 	if otherDevice || st.Attributes&unix.STATX_ATTR_MOUNT_ROOT != 0 {
 		return unix.ENOENT
 	} else if st.Attributes_mask&unix.STATX_ATTR_MOUNT_ROOT != 0 {
 		return nil
 	}
 	// Before Linux 5.8 statx does not mark a mount's root, and a bind mount may well have the vat's device.
-	if v.mount == nil {
-		own, err := mountID(v.root(), "")
+	if r.mount == nil {
+		own, err := mountID(r.root(), "")
 		if err != nil {
 			return err
 		}
-		v.mount = &own
+		r.mount = &own
 	}
 	id, err := mountID(dir, name)
-	if err == nil && id != *v.mount {
+	if err == nil && id != *r.mount {
 		return unix.ENOENT
 	}
 	return err

@@ -25,18 +25,10 @@ const dirFlags = unix.O_RDONLY | unix.O_DIRECTORY | unix.O_NOFOLLOW | unix.O_CLO
 // from being unmounted, so hold it for one piece of work only. It is for one
 // goroutine; Clone makes another.
 type Vat struct {
-	path   string
-	id     string
-	device uint64
-	inode  uint64
-	mount  *int // its number, once an old kernel has made it necessary
-	// dirs are the open directories from the root down to the one used last.
-	dirs []openDir
-}
-
-type openDir struct {
-	path string
-	fd   int
+	path  string
+	id    string
+	inode uint64
+	resolver
 }
 
 // Open opens the vat at path, if it carries the marker of the vat with that name.
@@ -62,7 +54,7 @@ func openRoot(path string) (*Vat, error) {
 	if err != nil {
 		return nil, &fs.PathError{Op: "open", Path: path, Err: err}
 	}
-	v := &Vat{path: path, dirs: []openDir{{"", fd}}}
+	v := &Vat{path: path, resolver: resolver{dirs: []openDir{{"", fd}}}}
 	var st unix.Statx_t
 	if err := statx(fd, "", &st); err != nil {
 		v.Close()
@@ -78,7 +70,7 @@ func (v *Vat) Clone() (*Vat, error) {
 	if err != nil {
 		return nil, v.fail("open", "", err)
 	}
-	return &Vat{path: v.path, id: v.id, device: v.device, inode: v.inode, dirs: []openDir{{"", fd}}}, nil
+	return &Vat{path: v.path, id: v.id, inode: v.inode, resolver: resolver{device: v.device, dirs: []openDir{{"", fd}}}}, nil
 }
 
 // Close lets go of the vat.
@@ -96,70 +88,6 @@ func (v *Vat) Device() uint64 { return v.device }
 
 // Inode is that of the vat's directory.
 func (v *Vat) Inode() uint64 { return v.inode }
-
-func (v *Vat) root() int { return v.dirs[0].fd }
-
-func (v *Vat) keepDirs(n int) {
-	for _, d := range v.dirs[min(n, len(v.dirs)):] {
-		_ = unix.Close(d.fd) // nothing was written through it
-	}
-	v.dirs = v.dirs[:min(n, len(v.dirs))]
-}
-
-// maxOpenDirs keeps a very deep tree from using up descriptors.
-const maxOpenDirs = 32
-
-// dir opens a directory. The descriptor is good until the next call. Whatever
-// is not a plain directory of this file system does not exist.
-func (v *Vat) dir(path string) (int, error) {
-	depth := len(v.dirs)
-	for depth > 1 && !Within(path, v.dirs[depth-1].path) {
-		depth--
-	}
-	v.keepDirs(depth)
-	for at := v.dirs[depth-1]; at.path != path; at = v.dirs[len(v.dirs)-1] {
-		rest := strings.TrimPrefix(path[len(at.path):], "/")
-		name, _, _ := strings.Cut(rest, "/")
-		fd, err := v.child(at.fd, name)
-		if err != nil {
-			return -1, err
-		}
-		v.keepDirs(maxOpenDirs - 1)
-		v.dirs = append(v.dirs, openDir{path[:len(path)-len(rest)+len(name)], fd})
-	}
-	return v.dirs[len(v.dirs)-1].fd, nil
-}
-
-func (v *Vat) child(parent int, name string) (int, error) {
-	if !plainName(name) {
-		return -1, unix.ENOENT
-	}
-	fd, err := openat(parent, name, dirFlags, 0)
-	if errors.Is(err, unix.ENOTDIR) || errors.Is(err, unix.ELOOP) {
-		return -1, unix.ENOENT
-	} else if err != nil {
-		return -1, err
-	}
-	var st unix.Statx_t
-	if err = statx(fd, "", &st); err == nil {
-		err = v.checkSameMount(fd, "", &st)
-	}
-	if err != nil {
-		_ = unix.Close(fd)
-		return -1, err
-	}
-	return fd, nil
-}
-
-// parent opens the directory that holds path.
-func (v *Vat) parent(path string) (fd int, name string, err error) {
-	dir, name := Split(path)
-	if !plainName(name) {
-		return -1, "", unix.ENOENT
-	}
-	fd, err = v.dir(dir)
-	return fd, name, err
-}
 
 func (v *Vat) fail(op, path string, err error) error {
 	if err == nil {

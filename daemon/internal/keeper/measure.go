@@ -188,7 +188,7 @@ func (l *loop) publish(m ledger.Measure) {
 		l.env.Alerts.Set(kind, l.name, m.State.Detail, slog.String("state", string(m.State.Name)))
 	}
 	l.env.Alerts.Set(event.Polling, l.name, l.indexer.WatchGap())
-	l.env.Alerts.Set(event.FilesSkipped, l.name, l.indexer.SkipReport())
+	l.env.Alerts.Set(event.FilesSkipped, l.name, l.indexer.Skips.Report())
 	if before != m.State.Name {
 		l.env.StateChanged(l.name)
 		for _, n := range m.Neighbours {

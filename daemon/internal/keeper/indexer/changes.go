@@ -68,7 +68,7 @@ func (x *Indexer) takeChanges(v *vat.Vat) error {
 			x.DirSizes.Drop(path)
 		}
 		info, err := v.Stat(path)
-		if wasDir || info.Dir && (changed[path] || x.Unskip(path)) {
+		if wasDir || info.Dir && (changed[path] || x.Skips.Remove(path)) {
 			dirs = append(dirs, path)
 			x.scans.add(path, true)
 		}
@@ -128,15 +128,15 @@ func (x *Indexer) record(v *vat.Vat, seen []sighting, arrivals bool) (int64, err
 	for i, s := range seen {
 		switch {
 		case len(s.path) > store.MaxPath:
-			x.Skip(s.path[:shownOfPath], unix.ENAMETOOLONG)
+			x.Skips.Add(s.path[:shownOfPath], unix.ENAMETOOLONG)
 		case s.err == nil && !s.info.Dir:
 			x.unsettled.note(s.path, s.info, now)
 			changes = append(changes, store.Change{File: x.describe(s.path, s.info, pasts.at(i), now)})
 		case s.err == nil || errors.Is(s.err, fs.ErrNotExist):
 			changes = append(changes, Gone(s.path))
-			x.Unskip(s.path)
+			x.Skips.Remove(s.path)
 		default: // an error is not an absence: the entry stays
-			x.Skip(s.path, s.err)
+			x.Skips.Add(s.path, s.err)
 		}
 	}
 	// A disk that has died can make its files look deleted.

@@ -35,6 +35,8 @@ type Indexer struct {
 	// waiting for the keeper. Both are called from the workers of a scan too.
 	Progress func()
 	Awaited  func() bool
+	// Skips needs no setting.
+	Skips Skips
 
 	DirSizes DirSizes
 
@@ -45,7 +47,6 @@ type Indexer struct {
 	scans    scanQueue
 	stale    map[string]bool
 	held     heldFiles
-	skipped  map[string]skipped
 
 	arrivals      arrivals
 	aligner       aligner

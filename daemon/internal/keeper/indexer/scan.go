@@ -3,7 +3,6 @@ package indexer
 import (
 	"fmt"
 	"log/slog"
-	"maps"
 	"slices"
 	"time"
 
@@ -159,7 +158,7 @@ func (x *Indexer) finishScans(finished []*scan) {
 	}
 	s := finished[0]
 	x.scans.lastWhole, x.scans.lastTook = time.Now(), time.Since(s.began)
-	maps.DeleteFunc(x.skipped, func(_ string, skip skipped) bool { return skip.when.Before(s.began) })
+	x.Skips.forget(s.began)
 	x.Dirs.Doubt("") // one may have been removed with no event
 	if files := x.Index().Totals().Files(); !s.arrivals {
 		event.Scanned.Log(x.Log, fmt.Sprintf("vat %s: scanned %s in %v", x.Vat, english.Plural(int(files), "file", ""), x.scans.lastTook.Round(time.Millisecond)),

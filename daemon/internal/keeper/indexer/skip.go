@@ -13,29 +13,32 @@ const (
 	maxSkipped = 100_000
 )
 
+// Skips is the files and directories that could not be read or deleted.
+type Skips struct{ byPath map[string]skipped }
+
 type skipped struct {
 	why  error
 	when time.Time
 }
 
-// Skip leaves a file alone for a while, and has it reported.
-func (x *Indexer) Skip(path string, why error) {
-	if x.skipped == nil || len(x.skipped) >= maxSkipped {
-		x.skipped = map[string]skipped{}
+// Add leaves a file alone for a while, and has it reported.
+func (k *Skips) Add(path string, why error) {
+	if k.byPath == nil || len(k.byPath) >= maxSkipped {
+		k.byPath = map[string]skipped{}
 	}
-	x.skipped[path] = skipped{why, time.Now()}
+	k.byPath[path] = skipped{why, time.Now()}
 }
 
-// Skipping reports whether a file is being left alone.
-func (x *Indexer) Skipping(path string) bool {
-	s, found := x.skipped[path]
+// Has reports whether a file is being left alone.
+func (k *Skips) Has(path string) bool {
+	s, found := k.byPath[path]
 	return found && time.Since(s.when) < SkipFor
 }
 
-// Skipped returns up to limit of the files that are being left alone.
-func (x *Indexer) Skipped(limit int) map[string]bool {
+// Some returns up to limit of the files that are being left alone.
+func (k *Skips) Some(limit int) map[string]bool {
 	paths := map[string]bool{}
-	for path := range x.skipped {
+	for path := range k.byPath {
 		if len(paths) == limit {
 			break
 		}
@@ -44,19 +47,23 @@ func (x *Indexer) Skipped(limit int) map[string]bool {
 	return paths
 }
 
-// Unskip ends that, and reports whether the file had been skipped.
-func (x *Indexer) Unskip(path string) bool {
-	_, found := x.skipped[path]
-	delete(x.skipped, path)
+// Remove ends that, and reports whether the file had been skipped.
+func (k *Skips) Remove(path string) bool {
+	_, found := k.byPath[path]
+	delete(k.byPath, path)
 	return found
 }
 
-// SkipReport is the alert about skipped files; "" if there are none.
-func (x *Indexer) SkipReport() string {
-	if len(x.skipped) == 0 {
+// Report is the alert about skipped files; "" if there are none.
+func (k *Skips) Report() string {
+	if len(k.byPath) == 0 {
 		return ""
 	}
-	path := slices.Min(slices.Collect(maps.Keys(x.skipped)))
+	path := slices.Min(slices.Collect(maps.Keys(k.byPath)))
 	return fmt.Sprintf("%d files or directories cannot be read or deleted, such as %q (%v); mend them and run 'vatctl rescan'",
-		len(x.skipped), path, x.skipped[path].why)
+		len(k.byPath), path, k.byPath[path].why)
+}
+
+func (k *Skips) forget(before time.Time) {
+	maps.DeleteFunc(k.byPath, func(_ string, s skipped) bool { return s.when.Before(before) })
 }

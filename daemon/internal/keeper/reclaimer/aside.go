@@ -133,8 +133,8 @@ func (r *Reclaimer) unlinkChoices(v *vat.Vat, batch []choice, background bool) (
 func (r *Reclaimer) emptyTrash(v *vat.Vat) {
 	const shownAs = ".vatd/trash"
 	aside := vat.Aside{Vat: v}
-	r.Indexer.Unskip(shownAs)
+	r.Indexer.Skips.Remove(shownAs)
 	if err := aside.EmptyTrash(r.Progress); err != nil {
-		r.Indexer.Skip(shownAs, err)
+		r.Indexer.Skips.Add(shownAs, err)
 	}
 }

@@ -176,7 +176,7 @@ func (c *chooser) decision(next retention.Victim[candidate]) store.Decision {
 
 func (c *chooser) considerFile(next retention.Victim[candidate]) (choice, bool) {
 	r, f := c.r, next.File.File
-	if r.Indexer.Skipping(f.Path) {
+	if r.Indexer.Skips.Has(f.Path) {
 		return choice{}, false
 	}
 	// The index only suggests. What a file is comes from the pins and rules themselves.
@@ -246,6 +246,6 @@ func (r *Reclaimer) spare(f store.File, why error) {
 	case errors.Is(why, vat.ErrChanged), errors.Is(why, fs.ErrNotExist):
 		r.Indexer.Recheck(f.Path)
 	default:
-		r.Indexer.Skip(f.Path, why)
+		r.Indexer.Skips.Add(f.Path, why)
 	}
 }

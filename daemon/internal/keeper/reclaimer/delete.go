@@ -169,7 +169,7 @@ func (r *Reclaimer) remove(v *vat.Vat, batch []choice, background bool) ([]store
 		}
 		dir, _ := vat.Split(c.Path)
 		u.Log, dirs[dir], disk = c.appendDecisions(u.Log), true, disk+c.disk
-		r.Indexer.Unskip(c.Path)
+		r.Indexer.Skips.Remove(c.Path)
 		r.mayHaveEmptied(c.Path, c.Class)
 		gone := c.members
 		if c.whole == nil {

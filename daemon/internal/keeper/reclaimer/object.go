@@ -112,7 +112,7 @@ func (r *Reclaimer) spareWhole(o rules.Object, why error) {
 			r.open.noteMember(o.Members[i], o.Bytes())
 		}
 	case !errors.Is(why, vat.ErrChanged) && !errors.Is(why, fs.ErrNotExist):
-		r.Indexer.Skip(o.Name(), why)
+		r.Indexer.Skips.Add(o.Name(), why)
 	default:
 		if member.path != "" {
 			r.Indexer.Recheck(member.path)
@@ -153,7 +153,7 @@ func (c *chooser) considerObject(next retention.Victim[candidate]) (choice, bool
 		return choice{}, false
 	}
 	c.met.note(o, considered)
-	if r.Indexer.Skipping(o.Name()) || slices.ContainsFunc(o.Members, func(m store.File) bool { return r.Pins.HoldsInode(m.Inode) }) {
+	if r.Indexer.Skips.Has(o.Name()) || slices.ContainsFunc(o.Members, func(m store.File) bool { return r.Pins.HoldsInode(m.Inode) }) {
 		return choice{}, false
 	}
 	w, err := r.permitWhole(rules.Delete, o, c.now)

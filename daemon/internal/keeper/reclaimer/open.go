@@ -145,7 +145,7 @@ func (c *chooser) outrankedByOpen(value float64) bool {
 // DiscountOpen takes the open files out of a stock. It returns the paths that other vats
 // must not count on, and what to say of open files that displace dearer data, if any do.
 func (r *Reclaimer) DiscountOpen(stock *rules.Stock, room rules.Room, now time.Time) (stuck map[string]bool, found rules.OpenFiles) {
-	stuck = r.Indexer.Skipped(maxOpen)
+	stuck = r.Indexer.Skips.Some(maxOpen)
 	for path, f := range r.open.byPath {
 		stuck[path] = true
 		if known := rules.FileOf(r.Config(), f.Label, f.Written, now); rules.WhyKeep(rules.Delete, known) == 0 {

@@ -134,7 +134,7 @@ func (c *chooser) findPastCaps() {
 	r, z := c.r, c.sized
 	stays := func(path string) bool {
 		_, open := r.open.byPath[path]
-		return z.stays[path] || open && !z.preview || r.Indexer.Skipping(path)
+		return z.stays[path] || open && !z.preview || r.Indexer.Skips.Has(path)
 	}
 	found := z.view.PastCaps(sizes.CapQuery{Stays: stays, Limit: z.limit, Short: c.short.Bytes() > 0, Unconfirmed: z.preview && !c.balance.State.MayExpire})
 	z.pending, z.again = found.Files, false
