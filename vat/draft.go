@@ -16,7 +16,7 @@ const draftDir = ownDir + "/tmp"
 // so that the final sync has little left to do.
 const writeBehind = 8 << 20
 
-// publishTries bounds the races with Prune that one Publish may lose.
+// publishTries bounds the races with RemoveDir that one Publish may lose.
 const publishTries = 5
 
 // A Draft is a file being written. Nobody sees it until Publish.

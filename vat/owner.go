@@ -29,7 +29,7 @@ const (
 
 // OwnerOf says whom a directory belongs to, so that one like it can be made.
 func (v *Vat) OwnerOf(dir string) (Owner, error) {
-	fd, st, err := v.statDir(dir)
+	fd, st, err := statOpened(v.dir(dir))
 	owner := Owner{UID: int(st.Uid), GID: int(st.Gid), Mode: fs.FileMode(st.Mode).Perm()}
 	if err == nil {
 		owner.ACL = readACL(fd)
@@ -43,8 +43,9 @@ func (v *Vat) OwnerOf(dir string) (Owner, error) {
 	return owner, v.fail("stat", dir, err)
 }
 
-func (v *Vat) statDir(dir string) (fd int, st unix.Stat_t, err error) {
-	if fd, err = v.dir(dir); err == nil {
+// statOpened describes a directory, unless opening it has failed.
+func statOpened(fd int, err error) (_ int, st unix.Stat_t, _ error) {
+	if err == nil {
 		err = unix.Fstat(fd, &st)
 	}
 	return fd, st, err
@@ -161,7 +162,7 @@ func (v *Vat) Share(dir string, owner Owner) error {
 	if err := v.Share(above, owner); err != nil {
 		return err
 	}
-	fd, st, err := v.statDir(dir)
+	fd, st, err := statOpened(v.dir(dir))
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil
 	}

@@ -43,7 +43,7 @@ func (s Stage) Publish(v *Vat, dir string, names int) error {
 	if err != nil {
 		return err
 	}
-	v.Prune(dir, func(other string) bool { return other != dir })
+	_ = v.RemoveDir(dir) // it stays unless it is empty
 	v.Forget()
 	if err := move(v, s.Dir, dir); err != nil {
 		return v.fail("publish", dir, err)

@@ -32,7 +32,7 @@ func (c dirCharge) next(dirBytes int64, room rules.Room, inUse bool) dirCharge {
 // chargeDirs takes the directories out of the room under a capacity. Where they decide whether the vat is
 // crowded, it returns about how much of that would come back if all the classes' files were deleted.
 func (l *loop) chargeDirs(m *ledger.Measure, s *Status) (reclaimable int64, err error) {
-	bytes := l.indexer.DirSizes.Total(l.indexer.ScanningWhole())
+	bytes := l.indexer.DirSizes.Total()
 	bytes = max(bytes-min(m.Room.Headroom/freeDirShare, maxFreeDirBytes), 0)
 	if !s.Scanning || !m.QuotaUnverified && !l.stored.CountsDirs {
 		err = l.persist(func(p *persistedState) { p.dirCharge = p.next(bytes, m.Room, p.Limits != "") })

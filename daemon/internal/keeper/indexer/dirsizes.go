@@ -15,6 +15,7 @@ type DirSizes struct {
 	// beforeScan is the total from before the scan of the whole vat that is under way, which may
 	// meet a renamed tree under its new name before it finds the old one gone.
 	beforeScan int64
+	scanning   bool
 }
 
 // subdirs are the directories directly in one.
@@ -23,9 +24,9 @@ type subdirs struct {
 	total int64
 }
 
-// Total is the bytes of all directories. scanning says that a scan of the whole vat is under way.
-func (d *DirSizes) Total(scanning bool) int64 {
-	if scanning {
+// Total is the bytes of all directories.
+func (d *DirSizes) Total() int64 {
+	if d.scanning {
 		return min(d.total, d.beforeScan)
 	}
 	d.beforeScan = d.total

@@ -98,11 +98,6 @@ func (x *Indexer) Scanning(number int, wholeToo bool) bool {
 	return slices.ContainsFunc(x.scans.pending, func(s *scan) bool { return s.number <= number && (wholeToo || s.blocking || s.root != "") })
 }
 
-// ScanningWhole reports whether a scan of the whole vat is unfinished.
-func (x *Indexer) ScanningWhole() bool {
-	return slices.ContainsFunc(x.scans.pending, func(s *scan) bool { return s.root == "" })
-}
-
 func (q *scanQueue) blocking() bool {
 	return slices.ContainsFunc(q.pending, func(s *scan) bool { return s.blocking })
 }
@@ -124,6 +119,7 @@ func (x *Indexer) advanceScans(v *vat.Vat) error {
 	if !slices.ContainsFunc(q.pending, isWhole) && time.Since(q.lastWhole) > interval {
 		q.add("", true)
 	}
+	defer func() { x.DirSizes.scanning = slices.ContainsFunc(q.pending, isWhole) }()
 	// New directories go first; a long scan of the whole vat gets a slice after them.
 	for _, wanted := range []bool{false, true} {
 		for goOn := x.beginSlice(wanted); goOn(); {

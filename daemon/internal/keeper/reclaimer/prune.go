@@ -33,7 +33,8 @@ func (r *Reclaimer) keepsDir(dir string, last lastFile, siblingsGone int64) bool
 	return depth == 1 || capacity == 0 || siblings-siblingsGone <= capacity/keptShare
 }
 
-func (r *Reclaimer) pruned(dir string, last lastFile) store.Decision {
+// emptied is the log's entry for a directory that goes with the file.
+func (last lastFile) emptied(r *Reclaimer, dir string) store.Decision {
 	bytes, _ := r.Indexer.DirSizes.Of(dir)
 	reason := "it was an empty directory once its last file had gone"
 	if 1+strings.Count(dir, "/") <= r.Config().KeptDepth(last.path) {
@@ -68,7 +69,7 @@ func (r *Reclaimer) prune(v *vat.Vat) error {
 			} else if v.RemoveDir(dir) != nil { // most often it is not empty
 				break
 			}
-			removed = append(removed, r.pruned(dir, last))
+			removed = append(removed, last.emptied(r, dir))
 			r.Indexer.DirSizes.Drop(dir)
 		}
 		if r.Config().Vat(r.Vat).Capacity > 0 {
@@ -112,7 +113,7 @@ func (e *Emptying) Without(path, class string) (removed []store.Decision) {
 		if e.r.keepsDir(dir, last, e.dirs[above].goneBytes) || e.r.Dirs.Handed(dir) {
 			break
 		}
-		d := e.r.pruned(dir, last)
+		d := last.emptied(e.r, dir)
 		removed, dir, bytes = append(removed, d), above, d.Bytes
 	}
 	return removed
