@@ -22,14 +22,14 @@ func (a *actor) hold(path string) *guard {
 	g := a.beginGuard(path, true)
 	_, err := a.b.Hold(a.b.ctx, api.HoldRequest{Path: api.Path(path)})
 	a.note(func(now moment) {
-		copies := a.copies(path)
+		copies := a.copies(g.path)
 		switch {
 		case err == nil && len(copies) > 0:
 			g.surely.from, g.file = now, copies[0].crowdFile
 			return
 		case err == nil:
 			a.fault("held", "%s was gone when its hold was acknowledged", path)
-		case !errors.Is(err, &api.Error{Code: api.CodeNotFound}) || a.presentThroughout(path, period{g.maybe.from, now}):
+		case !errors.Is(err, &api.Error{Code: api.CodeNotFound}) || a.presentThroughout(g.path, period{g.maybe.from, now}):
 			a.fault("hold", "%s is there, and could not be held: %v", path, err)
 		}
 		g.maybe.to = now
@@ -181,7 +181,7 @@ func (c *crowd) open(path string) (done func()) {
 	c.note(func(now moment) {
 		opened, _ := file.Stat()
 		named, err := os.Stat(file.Name())
-		if r := c.present[[2]string{"a", path}]; r != nil && err == nil && os.SameFile(opened, named) {
+		if r := c.present[[2]string{"a", g.path}]; r != nil && err == nil && os.SameFile(opened, named) {
 			g.surely.from, g.file = now, r.crowdFile
 		}
 	})

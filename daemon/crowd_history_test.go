@@ -103,6 +103,7 @@ type history struct {
 	t    testing.TB
 	dirs map[int32]watchedDir
 	crowdSizes
+	bundles bool
 
 	mu         sync.Mutex
 	inotify    int
@@ -110,6 +111,7 @@ type history struct {
 	events     []byte
 	present    map[[2]string]*residence // by vat and path
 	renaming   map[uint32]*residence    // by inotify's cookie
+	setAside   map[[2]string]*residence // bundles, by vat and path
 	residences []*residence
 	writes     []*crowdWrite
 	guards     []*guard
@@ -125,7 +127,7 @@ func newHistory(t testing.TB) *history {
 	fd, err := unix.InotifyInit1(unix.IN_NONBLOCK | unix.IN_CLOEXEC)
 	must(t, err)
 	h := &history{t: t, inotify: fd, dirs: map[int32]watchedDir{}, events: make([]byte, 64*kib),
-		present: map[[2]string]*residence{}, renaming: map[uint32]*residence{}, faults: map[string][]string{}}
+		present: map[[2]string]*residence{}, renaming: map[uint32]*residence{}, setAside: map[[2]string]*residence{}, faults: map[string][]string{}}
 	t.Cleanup(func() {
 		h.note(func(moment) { h.inotify = -1 }) // net/http may still be reading a refused put's data
 		must(t, unix.Close(fd))
@@ -181,6 +183,7 @@ func (h *history) observe(e unix.InotifyEvent, name string) {
 	path := in.dir + "/" + name
 	old := h.present[[2]string{in.vat, path}]
 	switch {
+	case h.bundles && h.observeBundle(e, in, path):
 	case e.Mask&(unix.IN_CREATE|unix.IN_MOVED_TO) != 0:
 		file := h.identify(e.Cookie, path, old)
 		if old != nil {
@@ -261,7 +264,7 @@ func (h *history) endWrite(w *crowdWrite, vat string) {
 }
 
 func (h *history) beginGuard(path string, hold bool) *guard {
-	g := &guard{path: path, hold: hold, surely: period{never, never}}
+	g := &guard{path: objectOf(path), hold: hold, surely: period{never, never}}
 	h.note(func(now moment) { g.maybe, h.guards = period{now, never}, append(h.guards, g) })
 	return g
 }

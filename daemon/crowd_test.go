@@ -86,6 +86,7 @@ type cast struct {
 	cheapOpen bool
 	ttl       time.Duration // if not crowdTTL
 	sizes     crowdSizes
+	bundles   bool
 }
 
 var casts = []cast{
@@ -100,6 +101,8 @@ var casts = []cast{
 	{name: "drain-and-place", lead: drains, steps: 1, tin: 90, ttl: time.Hour, others: []step{placesAndWrites, gets}},
 	{name: "floor", lead: puts(classGold), steps: 20, tin: 50, sizes: crowdSizes{tinFloor: 96 * crowdUnit}, others: []step{puts(classGold), puts(classGold), gets}},
 	{name: "cap", lead: puts(classGold), steps: 25, tin: 80, sizes: crowdSizes{goldCap: 64 * crowdUnit}, others: []step{puts(classGold), puts(classGold), gets}},
+	{name: "bundles", lead: puts(classGold), steps: 25, tin: 80, bundles: true, others: []step{puts(classGold), holdsAMember, holdsAMember, opensAMember, opensAMember}},
+	{name: "bundles-drained", lead: drains, steps: 1, tin: 80, bundles: true, others: []step{puts(classGold), holdsAMember, opensAMember}},
 	{name: "all", lead: drains, steps: 1, cheap: 10, tin: 60, others: []step{puts(classYoung, classTin, classGold), putsSlowly(classGold), overwrites, overwrites, overwritesSlowly,
 		staysSilent, pipesTooMuch, putsBelowAFile, reserves(classTin), holds, holdsAnOverwrite, releasesOnTheMove, rotates, keepsOpen, reloads, gets}},
 }
@@ -189,7 +192,11 @@ func (c *crowd) fill(v crowdVat, with cast, random *rand.Rand) {
 	left := v.limit
 	add := func(path string, file crowdFile) {
 		full, date := c.b.path(v.name+"/"+path), time.Now().Add(-file.age)
-		must(c.t, errors.Join(os.WriteFile(full, versionData(0, file.size), 0o644), os.Chtimes(full, date, date)))
+		if c.isBundle(file.class) {
+			c.writeBundle(v.name, path, file)
+		} else {
+			must(c.t, errors.Join(os.WriteFile(full, versionData(0, file.size), 0o644), os.Chtimes(full, date, date)))
+		}
 		c.arrive(v.name, path, &file)
 		left -= file.size
 	}
@@ -240,7 +247,7 @@ func (c *crowd) checkTheEnd() {
 	c.note(func(moment) {
 		for _, r := range c.present {
 			known = append(known, r.String())
-			if r.from > 0 && r.class != classLogs {
+			if r.from > 0 && r.class != classLogs && !c.isBundle(r.class) {
 				written = append(written, r.path)
 			}
 			if len(c.copies(r.path)) > 1 {
@@ -253,7 +260,7 @@ func (c *crowd) checkTheEnd() {
 	}
 	var found []string
 	for _, v := range crowdVats {
-		found = append(found, c.b.files(v.name)...)
+		found = append(found, c.wholeObjects(c.b.files(v.name))...)
 	}
 	c.note(func(moment) {
 		for _, r := range c.present {
@@ -276,7 +283,10 @@ func (c *crowd) checkTheEnd() {
 
 func runCrowd(t *testing.T, with cast, seed uint64) {
 	c := &crowd{history: newHistory(t), b: newBench(t, with.sizes.addTo(crowdConfig(cmp.Or(with.ttl, crowdTTL)))), over: make(chan struct{})}
-	c.crowdSizes = with.sizes
+	c.crowdSizes, c.bundles = with.sizes, with.bundles
+	if with.bundles {
+		c.b.text = addBundles(c.b.text)
+	}
 	for i, v := range crowdVats {
 		c.fill(v, with, rand.New(rand.NewPCG(uint64(i), seed)))
 	}
