@@ -335,7 +335,7 @@ func TestMoveWaitsForAdmission(t *testing.T) {
 }
 
 func TestEpochMovesData(t *testing.T) {
-	b, _ := moveBench(t, "[migration]\nepoch_limit = \"1MiB\"\ncost = 0.01", moveTight, moveTight)
+	b, _ := moveBench(t, "[migration]\nspill = false\nepoch_limit = \"1MiB\"\ncost = 0.01", moveTight, moveTight)
 	b.fill("b/logs", 10)
 	must(t, b.reload("[[class]]", "[[class]]\nname = \"best\"\nvats = [\"a\"]\ncurve = { shape = \"constant\", initial = 99 }\n[[class]]"))
 	b.fill("a/gold", 10)

@@ -24,6 +24,7 @@ import (
 	"github.com/vatd-project/vatd/daemon/internal/event"
 	"github.com/vatd-project/vatd/daemon/internal/fleet"
 	"github.com/vatd-project/vatd/daemon/internal/health"
+	"github.com/vatd-project/vatd/daemon/internal/inflow"
 	"github.com/vatd-project/vatd/daemon/internal/keeper"
 	"github.com/vatd-project/vatd/daemon/internal/keeper/ledger"
 	"github.com/vatd-project/vatd/daemon/internal/keeper/sizes"
@@ -124,23 +125,24 @@ func (n *Node) build(o Options, peers *fleet.Peers, stateChanged func(vat string
 		o.wall = time.Now
 	}
 	clock, traffic := health.RestoreClock(n.store, o.wall), &epochs.Traffic{}
+	arrivals := &inflow.Meter{}
 	meter := readload.New(func(class string, bytes float64) { traffic.Add(class, epochs.Flow{Read: bytes}) })
 	book, _ := streams.Open(n.store) // the store has its own alert, and clients declare their streams again
 
 	n.server = server.New(func(c server.Caller) server.Role { return n.vats.Current().Rights.Role(c) }, n.log)
 	n.server.HowToBecome = func(role server.Role) string { return access.HowToBecome(n.vats.Current().Config, role) }
 	n.decisions = &decisions.Log{Vats: n.vats, Store: n.store, Clock: clock, Events: n.log}
-	n.planner = &epochs.Planner{Vats: n.vats, Traffic: traffic, Meter: meter, Store: n.store, Clock: clock, Log: n.log, Alerts: n.alerts}
+	n.planner = &epochs.Planner{Vats: n.vats, Traffic: traffic, Inflow: arrivals, Meter: meter, Store: n.store, Clock: clock, Log: n.log, Alerts: n.alerts}
 	n.devices = &loads.Devices{Vats: n.vats, Book: book, Store: n.store, Clock: clock, Log: n.log}
 	n.streams = &loads.Streams{Vats: n.vats, Devices: n.devices, Book: book, Decisions: n.decisions, Clock: clock, Log: n.log, Alerts: n.alerts}
 	n.monitor = &health.Monitor{Vats: n.vats, Planner: n.planner, Traffic: traffic, Store: n.store, Clock: clock, Log: n.log, Alerts: n.alerts}
 	n.watchdog = &health.Watchdog{Vats: n.vats, Planner: n.planner, Alerts: n.alerts, Beats: &health.Heartbeats{Patience: cmp.Or(o.loopPatience, health.DefaultPatience)}}
 	n.doubts = &objects.Doubts{Vats: n.vats, Names: &n.names, Store: n.store}
-	local := &objects.Local{Vats: n.vats, Names: &n.names, Doubts: n.doubts, Streams: n.streams, Decisions: n.decisions, Clock: clock, Plan: n.planner.Plan, MeanSize: traffic.MeanSize}
+	local := &objects.Local{Vats: n.vats, Names: &n.names, Doubts: n.doubts, Streams: n.streams, Decisions: n.decisions, Clock: clock, Plan: n.planner.Plan, MeanSize: traffic.MeanSize, Inflow: arrivals}
 	n.fleet = &fleet.Fleet{Server: n.server, Vats: n.vats, Peers: peers, Objects: local, Pins: &objects.Pins{Vats: n.vats, Clock: clock},
 		Streams: n.streams, Decisions: n.decisions, Monitor: n.monitor, Planner: n.planner}
 	n.moves = &moves.Moves{Vats: n.vats, Peers: peers, Names: &n.names, Devices: n.devices, Streams: n.streams, Planner: n.planner,
-		Clock: clock, Log: n.log, Alerts: n.alerts, OnStep: o.moveStep}
+		Inflow: arrivals, Clock: clock, Log: n.log, Alerts: n.alerts, OnStep: o.moveStep}
 
 	n.devices.Restore()
 	n.doubts.Restore()
@@ -150,7 +152,7 @@ func (n *Node) build(o Options, peers *fleet.Peers, stateChanged func(vat string
 	// These lead back from a part to one that is made after it.
 	n.vats.Env = keeper.Env{Meter: meter, Store: n.store, Clock: clock, Log: n.log, Alerts: n.alerts, Patience: cmp.Or(o.patience, keeper.DefaultPatience),
 		FileSystems: &ledger.FileSystems{}, Census: &sizes.Census{}, Reach: &sizes.Reach{},
-		StateChanged: stateChanged, AwaitHolds: fleet.AwaitHolds, Arrived: n.planner.Arrived, Calls: n.server.Calls, Step: o.moveStep}
+		StateChanged: stateChanged, AwaitHolds: fleet.AwaitHolds, Arrived: n.planner.Arrived, Grew: n.moves.Grew, Calls: n.server.Calls, Step: o.moveStep}
 	local.CheckSettled, local.FellowsElsewhere = n.moves.Mover.CheckSettled, n.fleet.FellowsElsewhere
 	n.vats.Draining, n.planner.Adopted = n.moves.Mover.IsDraining, n.moves.OrderPlanned
 	newCoordinator := cluster.NewLocal
@@ -218,6 +220,7 @@ func (n *Node) run(ports ports, vatChanged, holdsChanged wake.Signal) {
 	n.loops.Go(func() { n.fleet.ShareHolds(ctx, holdsChanged) })
 	n.loops.Go(func() { n.streams.Review(ctx, beats) })
 	n.loops.Go(func() { n.moves.Mover.Run(ctx, patience.Free) })
+	n.loops.Go(func() { n.moves.Spiller.Run(ctx, patience.Free) })
 	n.loops.Go(func() { n.doubts.Review(ctx) })
 	n.loops.Go(func() { n.moves.KeepLevels(ctx) })
 	n.loops.Go(func() { n.moves.WatchSLOs(ctx) })

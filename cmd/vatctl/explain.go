@@ -55,6 +55,9 @@ func printExplanation(w io.Writer, e api.Explanation) {
 	if e.Class != "" {
 		t.Row("value", fmt.Sprintf("%s; the vat's waterline is %s", view.Value(e.Value), view.Value(e.Waterline)))
 	}
+	if d := e.Decision; d != nil {
+		t.Row(string(d.Action), cli.Time(d.Time)+": "+d.Reason)
+	}
 	for _, why := range e.Protected {
 		t.Row("protected", why)
 	}

@@ -56,7 +56,7 @@ makes one from an I/O trace. The device list has a [[device]] section for each
 type, with name, seek, bandwidth, capacity and price.
 
 With --live, the objects are the running cluster's classes by age, and the
-output ends with the requires lines for the configuration.
+output ends with the requires or tiers lines for the configuration.
 
 Exits with 3 if the budget or the devices are too few, and says what would do.`,
 		Example: `  vatctl size --objects objects.csv --devices devices.toml --plot diagram.svg

@@ -3,7 +3,6 @@ package main
 import (
 	"cmp"
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
@@ -20,7 +19,9 @@ type sizeLive struct {
 	// Requires is each class's label in ByClass, the plan that keeps classes whole.
 	Requires map[string][]string `json:"requires,omitempty"`
 	ByClass  *sizeSystem         `json:"by_class,omitempty"`
-	Missing  []string            `json:"missing,omitempty"`
+	// Tiers says the main plan, if that splits a class by age.
+	Tiers   map[string][]classTier `json:"tiers,omitempty"`
+	Missing []string               `json:"missing,omitempty"`
 
 	classes []string
 	split   bool // the main plan puts a class on more than one tier
@@ -73,8 +74,8 @@ func (t *sizeTable) addUsage(usage api.Usage) (*sizeLive, error) {
 	return live, nil
 }
 
-// advise turns a plan into a label for each class. A label holds for data of
-// any age, so a plan that splits a class is made again with classes whole.
+// advise turns a plan into labels for each class. One that splits a class by age
+// becomes tiers, and is also made again with classes whole.
 func (s *sizeRun) advise(ctx context.Context, live *sizeLive, plan *capacity.Plan) error {
 	tierOf := map[string]int{}
 	for i := range live.Bands {
@@ -86,6 +87,7 @@ func (s *sizeRun) advise(ctx context.Context, live *sizeLive, plan *capacity.Pla
 		b.Device, tierOf[b.Class] = s.devices[k].Name, k
 	}
 	if live.split {
+		live.Tiers = classTiers(live.Bands)
 		w, groupOf, err := sizeWholeClasses(live.Bands, s.devices)
 		if err != nil {
 			return err
@@ -140,8 +142,11 @@ func (l *sizeLive) print(w io.Writer, r *sizeResult) {
 		t.Row(run.Class, cli.Seconds(run.MinAge)+" to "+cli.Seconds(run.MaxAge), cli.Bytes(run.Bytes), cli.Rate(run.Load), run.Device)
 	}
 	t.Flush()
-	if l.split {
-		fmt.Fprintf(w, "\nThat plan splits a class by age, which requires cannot say. The lines below keep classes whole.\nThey need %s: cost %s, mean response time %s.\n",
+	if l.Tiers != nil {
+		fmt.Fprintf(w, "\nThat plan splits a class by age. Whole classes would need %s: cost %s, mean response time %s.\n",
+			cli.Text(l.ByClass.devices), sizeMoney(l.ByClass.Cost), sizeResponse(l.ByClass.MeanResponse))
+	} else if l.split {
+		fmt.Fprintf(w, "\nThat plan brings data back to a device that it has left, which tiers cannot say. The lines below keep classes whole.\nThey need %s: cost %s, mean response time %s.\n",
 			cli.Text(l.ByClass.devices), sizeMoney(l.ByClass.Cost), sizeResponse(l.ByClass.MeanResponse))
 		if r.Budget != nil && l.ByClass.Cost > *r.Budget {
 			fmt.Fprintln(w, "That is over the budget, and the least that whole classes allow.")
@@ -149,7 +154,10 @@ func (l *sizeLive) print(w io.Writer, r *sizeResult) {
 	}
 	fmt.Fprint(w, "\nLabel each vat with the name of its device, and put these lines in the [[class]] sections:\n\n")
 	for _, class := range l.classes {
-		labels, _ := json.Marshal(l.Requires[class]) // a JSON array of strings is also TOML, and cannot fail
-		fmt.Fprintf(w, "requires = %s  # %s\n", cli.Text(string(labels)), cli.Text(class))
+		tiers := l.Tiers[class]
+		if tiers == nil {
+			tiers = []classTier{{Requires: l.Requires[class]}}
+		}
+		fmt.Fprintf(w, "%s  # %s\n", cli.Text(tiersLine(tiers)), cli.Text(class))
 	}
 }

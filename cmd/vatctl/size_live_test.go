@@ -2,17 +2,19 @@ package main
 
 import (
 	"bytes"
+	"reflect"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/vatd-project/vatd/daemon/api"
+	"github.com/vatd-project/vatd/daemon/config"
 	"github.com/vatd-project/vatd/policy/capacity"
 	"github.com/vatd-project/vatd/policy/device"
 )
 
-// A class with busy young data and a long idle tail is cheapest on two tiers,
-// which a label cannot express.
-func TestSizeLiveKeepsClassesWholeInRequires(t *testing.T) {
+// A class with busy young data and a long idle tail is cheapest on two tiers.
+func TestSizeLiveSplitsAClassIntoTiers(t *testing.T) {
 	s := &sizeRun{requestSize: 4096, options: capacity.Options{MaxUtilization: 0.8}, devices: []capacity.Device{
 		{Name: "ssd", Model: device.Model{Seek: 1e-4, Bandwidth: 500e6}, Capacity: 1e12, Price: 200},
 		{Name: "hdd", Model: device.Model{Seek: 8e-3, Bandwidth: 200e6}, Capacity: 10e12, Price: 200},
@@ -41,7 +43,16 @@ func TestSizeLiveKeepsClassesWholeInRequires(t *testing.T) {
 	live.print(&text, result)
 	// Split, it takes 1 ssd and 3 hdd. Whole, 1000 requests a second of 8.02 ms need 11 hdd at 80%.
 	if plan.Cost != 800 || live.Bands[0].Device != "ssd" || live.Bands[1].Device != "hdd" ||
-		!strings.Contains(text.String(), "They need 11 hdd: cost 2200") || !strings.Contains(text.String(), `requires = ["hdd"]  # logs`) {
+		!strings.Contains(text.String(), "Whole classes would need 11 hdd: cost 2200") || live.Requires["logs"][0] != "hdd" {
 		t.Errorf("cost %v\n%s", plan.Cost, &text)
+	}
+	_, lines, _ := strings.Cut(text.String(), "sections:")
+	cfg, err := config.Parse("f", []byte("[[vat]]\nname = 'v'\npath = '/v'\n[[class]]\nname = 'logs'\ncurve = { shape = 'constant', initial = 1 }"+lines))
+	want := []config.Tier{{Requires: []string{"ssd"}, Until: time.Hour}, {Requires: []string{"hdd"}}}
+	if err != nil || !reflect.DeepEqual(cfg.Classes[0].Tiers, want) {
+		t.Errorf("the lines are %s (%v)", lines, err)
+	}
+	if tiers := classTiers(append(live.Bands, sizeBand{Class: "logs", Device: "ssd"})); tiers != nil {
+		t.Errorf("data returns to a tier in %v", tiers)
 	}
 }

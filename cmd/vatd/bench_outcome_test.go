@@ -1,6 +1,7 @@
 package main
 
 import (
+	"bytes"
 	"cmp"
 	"errors"
 	"fmt"
@@ -8,6 +9,7 @@ import (
 	"math/rand/v2"
 	"os"
 	"os/exec"
+	"path/filepath"
 	"slices"
 	"strings"
 	"testing"
@@ -20,23 +22,23 @@ import (
 	"github.com/vatd-project/vatd/daemon/config"
 )
 
-// The stream lasts outcomeLength, and the disks hold about a quarter of it.
+// The stream lasts outcomeLength, and is five times what the disks hold.
 const (
-	outcomeLength  = 30 * time.Second
-	outcomeFiles   = 3000
+	outcomeLength  = 90 * time.Second
+	outcomeFiles   = 3600
 	outcomeClasses = `
 [[class]]
 name = "incidents"
 curve = { shape = "constant", initial = 95 }
 [[class]]
 name = "video"
-curve = { shape = "arctan", initial = 80, plateau = "6s", decline = "2s" }
+curve = { shape = "arctan", initial = 80, plateau = "15s", decline = "5s" }
 [[class]]
 name = "logs"
-curve = { points = [["0s", 60], ["10s", 40], ["30s", 10]] }
+curve = { points = [["0s", 60], ["25s", 40], ["75s", 10]] }
 [[class]]
 name = "packets"
-curve = { shape = "exponential", initial = 70, half_life = "2s" }
+curve = { shape = "exponential", initial = 70, half_life = "5s" }
 `
 )
 
@@ -47,7 +49,7 @@ var (
 )
 
 type outcomeFile struct {
-	path    string
+	path    string // below a disk
 	class   *config.Class
 	bytes   int
 	written time.Time
@@ -57,6 +59,7 @@ func (f outcomeFile) value(at time.Time) float64 { return f.class.Curve.Value(at
 
 // An outcome is what one contender holds, as seen on the disks and not as it says itself.
 type outcome struct {
+	disks   []string
 	held    []outcomeFile // oldest first
 	seen    time.Time
 	highest float64 // of what it has deleted
@@ -66,10 +69,12 @@ type outcome struct {
 func (o *outcome) look(b *testing.B) {
 	now := time.Now()
 	o.held = slices.DeleteFunc(o.held, func(f outcomeFile) bool {
-		_, err := os.Lstat(f.path)
-		if !errors.Is(err, fs.ErrNotExist) {
-			rig.Must(b, err)
-			return false
+		for _, disk := range slices.Concat(o.disks, o.disks) { // twice, since it may be moving
+			_, err := os.Lstat(disk + "/" + f.path)
+			if !errors.Is(err, fs.ErrNotExist) {
+				rig.Must(b, err)
+				return false
+			}
 		}
 		o.highest = max(o.highest, f.value(o.seen))
 		return true
@@ -90,8 +95,7 @@ func outcomeWorth(files []outcomeFile, at time.Time) (mib, value float64) {
 // until 5% of it would stay free, which is also vatd's headroom.
 type benchPool struct {
 	outcome
-	dir   string
-	disks []string
+	dir string
 }
 
 func newBenchPool(b *testing.B) *benchPool {
@@ -125,68 +129,123 @@ func (p *benchPool) spare(b *testing.B) (bytes int64) {
 
 func (p *benchPool) write(b *testing.B, f outcomeFile, data []byte) {
 	for ; p.spare(b) < int64(f.bytes); p.held = p.held[1:] {
-		rig.Must(b, os.Remove(p.held[0].path))
+		rig.Must(b, os.Remove(p.dir+"/"+p.held[0].path))
 		p.highest = max(p.highest, p.held[0].value(time.Now()))
 	}
 	rig.Must(b, os.MkdirAll(p.dir+"/"+f.class.Name, 0o755))
-	f.path = p.dir + "/" + f.class.Name + "/" + f.path
-	rig.Must(b, os.WriteFile(f.path, data, 0o644))
+	rig.Must(b, os.WriteFile(p.dir+"/"+f.path, data, 0o644))
 	p.held = append(p.held, f)
 }
 
-// BenchmarkOutcome writes one stream to vatd and to mergerfs at the same time,
-// each on three disks of its own, and compares what they hold at the end.
+// A contender is a daemon on three disks of its own, and one way to write to it.
+type contender struct {
+	outcome
+	*rig.Node
+	name string
+	// dir returns the directory that the writer takes for the top of its tree.
+	dir     func(outcomeFile) (string, error)
+	refused int
+}
+
+func newContender(b *testing.B, name string) *contender {
+	c, text := &contender{name: name}, ""
+	for i, size := range outcomeDisks {
+		c.disks = append(c.disks, benchExt4(b, size))
+		text += fmt.Sprintf("[[vat]]\nname = \"disk%d\"\npath = %q\n", i, c.disks[i])
+	}
+	c.Node = rig.New(b, name, text+outcomeClasses).Start()
+	return c
+}
+
+// outcomeContenders has a contender for each way to write to vatd.
+func outcomeContenders(b *testing.B) []*contender {
+	asking := newContender(b, "asking")
+	asking.dir = func(f outcomeFile) (string, error) {
+		place, err := asking.Client.Place(b.Context(), api.PlaceRequest{Class: f.class.Name, Size: int64(f.bytes)})
+		return filepath.Dir(place.Dir), err
+	}
+	fixed := newContender(b, "fixed")
+	fixed.dir = func(outcomeFile) (string, error) { return fixed.disks[1], nil }
+	return []*contender{asking, fixed}
+}
+
+func (c *contender) write(b *testing.B, f outcomeFile, data []byte) {
+	dir, err := c.dir(f)
+	if err == nil {
+		err = os.MkdirAll(dir+"/"+f.class.Name, 0o755)
+	}
+	if err == nil {
+		err = os.WriteFile(dir+"/"+f.path, data, 0o644)
+	}
+	if errors.Is(err, &api.Error{Code: api.CodeRefused}) || errors.Is(err, unix.ENOSPC) { // as good as deleted
+		c.refused, c.highest = c.refused+1, max(c.highest, f.value(f.written))
+		return
+	}
+	rig.Must(b, err)
+	c.held = append(c.held, f)
+}
+
+func (c *contender) movedBytes() (bytes int64) {
+	for _, move := range rig.JSON[api.Moves](c.Node, "moves").Moves {
+		bytes += move.MovedBytes
+	}
+	return bytes
+}
+
+// BenchmarkOutcome writes one stream to mergerfs and to each contender at the same time, and
+// compares what they hold at the end with the most that one pooled disk of their size could.
 func BenchmarkOutcome(b *testing.B) {
 	if os.Geteuid() != 0 {
 		b.Skip("needs root")
 	}
 	benchNeeds(b, "mergerfs", "mkfs.ext4", "losetup")
 	benchInPrivate(b)
-	pool, text := newBenchPool(b), ""
-	for i, size := range outcomeDisks {
-		text += fmt.Sprintf("[[vat]]\nname = \"disk%d\"\npath = %q\n", i, benchExt4(b, size))
-	}
-	n := rig.New(b, "bench", text+outcomeClasses).Start()
-	cfg, err := config.Parse("outcome", []byte(text+outcomeClasses))
+	pool, contenders := newBenchPool(b), outcomeContenders(b)
+	cfg, err := config.Parse("outcome", []byte("[[vat]]\nname = \"v\"\npath = \"/v\"\n"+outcomeClasses))
 	rig.Must(b, err)
 
-	var vatd outcome
 	var all []outcomeFile
-	refused, random, data, began := 0, rand.New(rand.NewPCG(1, 2)), make([]byte, 1<<20), time.Now()
+	var last time.Time
+	random, data, began := rand.New(rand.NewPCG(1, 2)), bytes.Repeat([]byte{'x'}, 1<<20), time.Now()
 	for i := range outcomeFiles {
-		time.Sleep(time.Until(began.Add(outcomeLength / outcomeFiles * time.Duration(i))))
-		f := outcomeFile{fmt.Sprintf("%06d", i), cfg.Class(outcomeMix[random.IntN(len(outcomeMix))]), (32 + random.IntN(193)) * benchBlock, time.Now()}
+		// After a pause it catches up at twice its rate, not at that of the page cache.
+		const interval = outcomeLength / outcomeFiles
+		time.Sleep(max(time.Until(began.Add(interval*time.Duration(i))), time.Until(last.Add(interval/2))))
+		last = time.Now()
+		class := cfg.Class(outcomeMix[random.IntN(len(outcomeMix))])
+		f := outcomeFile{fmt.Sprintf("%s/%06d", class.Name, i), class, (32 + random.IntN(193)) * benchBlock, time.Now()}
 		all = append(all, f)
 		pool.write(b, f, data[:f.bytes])
-		place, err := n.Client.Place(b.Context(), api.PlaceRequest{Class: f.class.Name, Size: int64(f.bytes)})
-		if errors.Is(err, &api.Error{Code: api.CodeRefused}) { // as good as deleted
-			refused, vatd.highest = refused+1, max(vatd.highest, f.value(f.written))
-			continue
-		}
-		rig.Must(b, err)
-		f.path = place.Dir + "/" + f.path
-		rig.Must(b, os.WriteFile(f.path, data[:f.bytes], 0o644))
-		if vatd.held = append(vatd.held, f); i%10 == 0 {
-			vatd.look(b)
+		for j, c := range contenders {
+			c.write(b, f, data[:f.bytes])
+			if i%20 == j {
+				c.look(b)
+			}
 		}
 	}
 	end := time.Now()
-	_, err = n.Client.Reclaim(b.Context(), api.ReclaimRequest{}) // so that nothing counts which lies in the headroom
-	rig.Must(b, err)
-	report := func(name string, o *outcome) (mib, value float64) {
-		o.look(b)
-		mib, value = outcomeWorth(o.held, end)
-		b.ReportMetric(mib, name+"-MiB")
-		b.ReportMetric(value, name+"-value")
-		b.ReportMetric(o.highest, name+"-highest-deleted")
-		return mib, value
+	for _, c := range contenders {
+		_, err = c.Client.Reclaim(b.Context(), api.ReclaimRequest{}) // so that nothing counts which lies in the headroom
+		rig.Must(b, err)
 	}
-	_, ours := report("vatd", &vatd)
-	room, theirs := report("mergerfs", &pool.outcome)
-	b.ReportMetric(ours/theirs, "value-vatd/mergerfs")
-	b.ReportMetric(ours/outcomeBest(all, room, end), "value-vatd/best")
-	b.ReportMetric(float64(refused), "vatd-refused")
-	b.ReportMetric(time.Since(began).Seconds(), "stream-s")
+	room, _ := outcomeWorth(pool.held, end)
+	written, _ := outcomeWorth(all, end)
+	best := outcomeBest(all, room, end)
+	report := func(name string, o *outcome) {
+		o.look(b)
+		mib, value := outcomeWorth(o.held, end)
+		b.ReportMetric(mib, name+"-MiB")
+		b.ReportMetric(100*value/best, name+"-%-of-pooled")
+		b.ReportMetric(o.highest, name+"-highest-deleted")
+	}
+	report("mergerfs", &pool.outcome)
+	for _, c := range contenders {
+		report(c.name, &c.outcome)
+		b.ReportMetric(float64(c.refused), c.name+"-refused")
+		b.ReportMetric(100*float64(c.movedBytes())/(1<<20)/written, c.name+"-%-moved")
+	}
+	b.ReportMetric(written/room, "capacities")
+	b.ReportMetric(end.Sub(began).Seconds(), "stream-s")
 	b.ReportMetric(0, "ns/op")
 }
 

@@ -78,12 +78,24 @@ func printClasses(w io.Writer, cfg *config.Config) {
 	t.Flush()
 }
 
+// emptyTiers warns of the tiers that a lone node has no vat for.
+func emptyTiers(cfg *config.Config, class *config.Class) (lines []string) {
+	for tier := range class.Tiers {
+		in := func(v config.Vat) bool { return class.Accepts(v.Name, v.Labels) && class.TierOf(v.Labels) == tier }
+		if cfg.Cluster == nil && !slices.ContainsFunc(cfg.Vats, in) {
+			lines = append(lines, fmt.Sprintf("no vat is in tier %d of class %s, so its data passes that tier by; check its requires and the vats' labels", tier+1, class.Name))
+		}
+	}
+	return lines
+}
+
 // warnings lists what is allowed but is probably not meant.
 func warnings(cfg *config.Config) (lines []string) {
 	for i := range cfg.Classes {
 		if class := &cfg.Classes[i]; cfg.Cluster == nil && len(acceptingVats(cfg, class)) == 0 {
 			lines = append(lines, fmt.Sprintf("no vat is acceptable to class %s, so its writers will be refused; check its requires and the vats' labels", class.Name))
 		}
+		lines = append(lines, emptyTiers(cfg, &cfg.Classes[i])...)
 	}
 	if cfg.Cluster != nil {
 		if _, err := cluster.LoadIdentity(cfg.Cluster.Certs, cfg.Node.Name); err != nil {

@@ -38,6 +38,9 @@ state_dir = "%[1]s/state"
 socket = "%[1]s/vatd.sock"
 epoch = "1s"
 
+[migration]
+spill = false # the plan alone levels the vats, and they stand still once the stream ends
+
 [[vat]]
 name = "small"
 path = "%[1]s/small"

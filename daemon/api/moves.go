@@ -10,6 +10,8 @@ const (
 	MoveMigration MoveKind = "migration" // SMARTMIG, for an SLO
 	MovePlacement MoveKind = "placement" // an epoch's plan
 	MoveDrain     MoveKind = "drain"
+	MoveSpill     MoveKind = "spill" // of data that its vat was about to delete
+	MoveTier      MoveKind = "tier"  // to a later tier of its class
 )
 
 // A MoveState says how far a move has come.

@@ -122,6 +122,7 @@ type PathRequest struct {
 type Explanation struct {
 	Object
 	// Present is false if the file is gone; then Decision says why, if vatd did it.
+	// Of a file that is present, Decision is the move that brought it to its vat.
 	Present bool    `json:"present"`
 	Age     float64 `json:"age"`
 	// PartOf is the bundle's directory, or the main file, of an object that has several Members.

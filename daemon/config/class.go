@@ -17,6 +17,7 @@ type classSection struct {
 	Match            []string      `toml:"match"`
 	Requires         []string      `toml:"requires"`
 	Vats             []string      `toml:"vats"`
+	Tiers            []tierSection `toml:"tiers"`
 	Curve            *curveSection `toml:"curve"`
 	MinAge           scalar        `toml:"min_age"`
 	MaxAge           scalar        `toml:"max_age"`
@@ -77,6 +78,7 @@ func (d *document) addClass(c *Config, key string, s classSection) {
 	d.addPatterns(c, key, &class, s)
 	d.readTree(key, &class, s)
 	d.readDating(key, &class, s)
+	d.readTiers(key+".tiers", &class, s.Tiers)
 	if c.Class(class.Name) != nil {
 		d.fail(key+".name", "two classes are named %q; rename one", class.Name)
 	}
@@ -89,7 +91,7 @@ func (d *document) addClass(c *Config, key string, s classSection) {
 	sorted := func(words []string) []string { return slices.Sorted(slices.Values(words)) }
 	sum := sha256.Sum256(fmt.Appendf(nil, "%s %d %d %q %q %q %t %g %d %q %q %o%s", curve, class.MinAge, class.MaxAge,
 		sorted(s.Match), sorted(s.Requires), sorted(s.Vats), s.RequireAdmission, class.Priority, class.SLO,
-		sorted(s.Users), sorted(s.Groups), class.Mode, class.LabelTerms()))
+		sorted(s.Users), sorted(s.Groups), class.Mode, class.LabelTerms()+class.tierTerms()))
 	class.Fingerprint = fmt.Sprintf("%x", sum[:8])
 	c.classIndex[class.Name] = len(c.Classes)
 	c.Classes = append(c.Classes, class)

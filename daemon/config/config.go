@@ -71,6 +71,7 @@ type Class struct {
 	Match            []string
 	Requires         []string
 	Vats             []string
+	Tiers            []Tier
 	ReadRate         float64 // bytes read per second per stored byte, until measured
 	RequireAdmission bool
 	Priority         float64
@@ -101,7 +102,7 @@ func (c *Class) Accepts(vat string, labels []string) bool {
 	if len(c.Vats) > 0 && !slices.Contains(c.Vats, vat) {
 		return false
 	}
-	return !slices.ContainsFunc(c.Requires, func(label string) bool { return !slices.Contains(labels, label) })
+	return hasAll(labels, c.Requires) && c.TierOf(labels) >= 0
 }
 
 // The values of Migration.Mode.
@@ -117,6 +118,7 @@ type Migration struct {
 	MaxRate    float64 // bytes per second
 	EpochLimit int64   // bytes that the placement LP may move in an epoch
 	Cost       float64 // the LP's price of moving a byte, in units of value
+	Spill      bool    // data that a vat is about to delete moves to another, if that gains
 }
 
 // Cluster is the [cluster] section.

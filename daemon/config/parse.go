@@ -49,6 +49,7 @@ type migrationSection struct {
 	MaxRate    scalar `toml:"max_rate"`
 	EpochLimit scalar `toml:"epoch_limit"`
 	Cost       scalar `toml:"cost"`
+	Spill      *bool  `toml:"spill"`
 }
 
 type clusterSection struct {
@@ -126,12 +127,17 @@ func (d *document) node(s nodeSection) Node {
 }
 
 func (d *document) migration(s migrationSection) Migration {
-	return Migration{
+	m := Migration{
 		Mode:       d.choice("migration.mode", s.Mode, MigrationAdvise, MigrationOff, MigrationAdvise, MigrationAutomatic),
 		MaxRate:    read(d, "migration.max_rate", s.MaxRate, 100e6, positiveRate),
 		EpochLimit: read(d, "migration.epoch_limit", s.EpochLimit, 0, ParseSize),
 		Cost:       d.number("migration.cost", s.Cost, 5, 0, 100),
 	}
+	m.Spill = m.Mode != MigrationOff
+	if s.Spill != nil {
+		m.Spill = *s.Spill
+	}
+	return m
 }
 
 func (d *document) cluster(s clusterSection) *Cluster {

@@ -21,6 +21,7 @@ import (
 	"github.com/vatd-project/vatd/daemon/config"
 	"github.com/vatd-project/vatd/daemon/internal/clock"
 	"github.com/vatd-project/vatd/daemon/internal/event"
+	"github.com/vatd-project/vatd/daemon/internal/inflow"
 	"github.com/vatd-project/vatd/daemon/internal/keeper"
 	"github.com/vatd-project/vatd/daemon/internal/readload"
 	"github.com/vatd-project/vatd/daemon/internal/rules"
@@ -40,6 +41,7 @@ const (
 type Planner struct {
 	Vats        *vats.Set
 	Traffic     *Traffic
+	Inflow      *inflow.Meter
 	Meter       *readload.Meter
 	Store       *store.Store
 	Clock       *clock.Clock
@@ -259,13 +261,14 @@ func (p *Planner) Report(context.Context) (cluster.Report, error) {
 		c := cluster.ClassReport{Name: class.Name, Value: class.Curve.Value(0), Incoming: rates[class.Name].Written * r.Horizon,
 			ReadLoad: p.Traffic.expectedReads(s, class, rates[class.Name].Read, stored[class.Name]), StoredBytes: stored[class.Name], FallbackReadRate: class.ReadRate}
 		for _, k := range open {
-			if class.Accepts(k.Name(), k.Config.Labels) {
+			if class.Accepts(k.Name(), k.Config.Labels) && class.TierOf(k.Config.Labels) == 0 { // the plan is for new data
 				c.Vats = append(c.Vats, k.Name())
 			}
 		}
 		applySizes(&r, &c, class, unheldBytes(open, class))
 		r.Classes = append(r.Classes, c)
 	}
+	p.fixArrivals(&r)
 	return r, nil
 }
 

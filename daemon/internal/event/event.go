@@ -63,13 +63,14 @@ var (
 	StreamExceeding = Kind{"stream-exceeding", slog.LevelWarn}
 )
 
-// What the mover and the migration planner log. The last two are alerts.
+// What the mover and the migration planner log. The last three are alerts.
 var (
 	Moved            = Kind{"moved", slog.LevelInfo}
 	MoveIncomplete   = Kind{"move-incomplete", slog.LevelWarn}
 	MigrationPlanned = Kind{"migration-planned", Notice}
 	MigrationAdvised = Kind{"migration-advised", slog.LevelWarn}
 	MoveUnsettled    = Kind{"move-unsettled", slog.LevelWarn}
+	SpillBehind      = Kind{"spill-behind", slog.LevelWarn}
 )
 
 // What happens to a cluster. All but the first are alerts.

@@ -72,7 +72,7 @@ func (f *Fleet) place(ctx context.Context, reserve reserveRequest) (at api.Place
 func (f *Fleet) remoteTargets(ctx context.Context, w objects.Write, onlyMounted bool) (facts []rules.TargetFacts) {
 	for _, v := range f.Peers.For(ctx).Vats {
 		if w.Stream == nil && w.Class.Accepts(v.Name, v.Labels) && w.Setup.Vat(v.Name) == nil && (!onlyMounted || f.remote.mounted(&v)) {
-			facts = append(facts, rules.TargetFacts{Name: v.Name, Remote: true, Open: v.Closed(w.Bytes) == nil, Usable: v.Capacity})
+			facts = append(facts, rules.TargetFacts{Name: v.Name, Remote: true, Open: v.Closed(w.Bytes) == nil, Usable: v.Capacity, Tier: w.Class.TierOf(v.Labels)})
 		}
 	}
 	return facts

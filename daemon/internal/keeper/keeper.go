@@ -41,7 +41,9 @@ type Env struct {
 	// bytes that writers have added to a class. Neither may block.
 	StateChanged func(vat string)
 	Arrived      func(class string, bytes int64)
-	Patience     Patience
+	// Grew is told how the bytes came that a class has grown by on a vat. It may not block either.
+	Grew     func(vat, class string, growth ledger.Growth)
+	Patience Patience
 	// Calls counts the calls that the node has taken.
 	Calls func() int64
 	// AwaitHolds is the longest that a vat which has just appeared waits for OfferHolds before it deletes.

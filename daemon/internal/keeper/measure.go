@@ -176,6 +176,7 @@ func (l *loop) publish(m ledger.Measure) {
 		if grown.Bytes > grown.Claimed { // writes under a claim were metered as they passed
 			l.meter.Grew(class, float64(grown.Bytes-grown.Claimed))
 		}
+		l.env.Grew(l.name, class, grown)
 		if grown.Bytes > grown.Moved {
 			l.env.Arrived(class, grown.Bytes-grown.Moved)
 		}

@@ -142,7 +142,7 @@ func Preview(ctx context.Context, cfg *config.Config, name string) (_ Status, _ 
 	defer s.Close()
 	quiet := slog.New(slog.DiscardHandler)
 	k := New(name, cfg, Env{Store: s, Clock: clock.New(time.Now, clock.Saved{}), Log: quiet, Alerts: event.NewAlerts(quiet, ""),
-		StateChanged: func(string) {}, Arrived: func(string, int64) {}, Calls: func() int64 { return 0 },
+		StateChanged: func(string) {}, Arrived: func(string, int64) {}, Grew: func(string, string, ledger.Growth) {}, Calls: func() int64 { return 0 },
 		FileSystems: &ledger.FileSystems{}, Census: &sizes.Census{}, Reach: &sizes.Reach{}, Meter: readload.New(func(string, float64) {}), Patience: DefaultPatience, previewOnly: true})
 	ctx, stop := context.WithCancel(ctx)
 	go k.Run(ctx)

@@ -1,5 +1,5 @@
 // Package mover runs a node's moves: SMARTMIG's plans, those of the placement LP,
-// and drains. It picks the files and their targets, and has package transfer move
+// drains, spill-over and tiers. It picks the files and their targets, and has package transfer move
 // them. Each vat sends one batch at a time, on a goroutine of its own, so that
 // a disk that hangs stops no other. It keeps its state in one table of the store.
 package mover
@@ -85,11 +85,14 @@ type Mover struct {
 	wake  wake.Signal
 	// Receiver takes in what other vats send.
 	Receiver *transfer.Receiver
+	// spilledIn is told of each class that spill-over brings.
+	spilledIn func(class, from, to string)
 
 	writing sync.Mutex // keeps saves in order, and mu free while the store works
 	mu      sync.Mutex
 	saved
-	busy map[string]bool // the vats that have a goroutine
+	busy     map[string]bool // the vats that have a goroutine
+	standing []*job          // the spiller's
 }
 
 // Open reads the moves of the last run.
@@ -193,8 +196,8 @@ func (m *Mover) Replace(kind api.MoveKind, orders []Order) (moves []api.Move, er
 func (m *Mover) Moves() []api.Move {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	moves := make([]api.Move, len(m.Jobs))
-	for i, j := range m.Jobs {
+	moves := make([]api.Move, len(m.Jobs)+len(m.standing))
+	for i, j := range slices.Concat(m.Jobs, m.standing) {
 		moves[i] = j.Move
 		moves[i].MovedBytes += j.copying
 		moves[i].Bytes = max(moves[i].Bytes, moves[i].MovedBytes)

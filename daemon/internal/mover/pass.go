@@ -36,6 +36,9 @@ type pass struct {
 	id    string
 	order Order
 	evict bool // delete what no vat has room for
+	// These are for the spiller: what the log says of a file, and the most that may be deleted for one of some value.
+	reason string
+	price  func(value float64) float64
 
 	source     *keeper.Keeper
 	pace       *transfer.Pace
@@ -45,6 +48,7 @@ type pass struct {
 	unsettled  map[api.Path]bool
 	tried      map[string]bool // the members of objects that this pass has dealt with
 	progress   bool
+	refused    bool // a target had no room for some file
 	pinChanged bool // a file has stayed only for that reason
 	stays      []api.Stay
 	stayed     int64 // files
@@ -284,6 +288,9 @@ func (p *pass) value(t keeper.MoveFile) (value float64) {
 			return retention.MaxValue
 		}
 		value = max(value, f.Class.Curve.Value(f.Age))
+	}
+	if p.price != nil {
+		return p.price(value)
 	}
 	return math.Nextafter(value, 0) // data of the same value keeps its place
 }

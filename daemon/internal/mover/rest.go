@@ -46,6 +46,9 @@ func (m *Mover) restLocked(vat, class string) (r Rest) {
 		stopped := j.Move.State == api.MoveIncomplete && j.Move.MovedFiles == 0 || j.Move.State == api.MoveCancelled && automatic
 		return stopped && j.Order.From == vat && j.Order.Class == class && m.host.Now().Sub(j.Move.End) < notAgainFor
 	})
+	if c := m.host.Config().Class(class); c != nil && len(c.Tiers) > 0 { // a plan knows of no tiers, and would undo them
+		r.Pinned = true
+	}
 	for _, a := range m.Arrivals {
 		if a.Vat != vat || a.Class != class {
 			continue
@@ -58,6 +61,12 @@ func (m *Mover) restLocked(vat, class string) (r Rest) {
 }
 
 func (m *Mover) arrived(o transfer.Offer, class string) {
+	if o.Kind == api.MoveSpill {
+		m.spilledIn(class, o.From, o.To)
+	}
+	if onward(o.Kind) { // they go on all the time, and are part of the vat's usual load
+		return
+	}
 	if o.Kind != api.MovePlacement {
 		m.host.Shifted(o.To)
 	}

@@ -122,7 +122,7 @@ func prefix(before, text string) string {
 func (m *Mover) speed(o Order) float64 {
 	running := 0
 	m.update(func() {
-		for _, j := range m.Jobs {
+		for _, j := range slices.Concat(m.Jobs, m.standing) {
 			if j.Move.State == api.MoveRunning {
 				running++
 			}

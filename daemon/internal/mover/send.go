@@ -1,6 +1,7 @@
 package mover
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
@@ -51,7 +52,7 @@ func (p *pass) send(ctx context.Context, a attempt, send func(*transfer.Sender) 
 		return err
 	}
 	sender := transfer.Sender{Host: p.host, Source: p.source, Peer: peer, To: a.to, Kind: p.order.Kind, NoDelete: a.noDelete, Job: p.id,
-		Reason: fmt.Sprintf("%s took it to vat %s", purposes[p.order.Kind], a.to), Pace: p.pace, Journal: p.Mover, Now: p.host.Now, Value: p.value,
+		Reason: cmp.Or(p.reason, fmt.Sprintf("%s took it to vat %s", purposes[p.order.Kind], a.to)), Pace: p.pace, Journal: p.Mover, Now: p.host.Now, Value: p.value,
 		Sent: func(bytes int64) {
 			p.set(p.job, func(move *api.Move) { p.job.copying, move.Rate = p.job.copying+bytes, p.pace.Rate() })
 		}}
@@ -60,6 +61,7 @@ func (p *pass) send(ctx context.Context, a attempt, send func(*transfer.Sender) 
 
 // countSent books the files that an attempt has moved.
 func (p *pass) countSent(a attempt, files []keeper.MoveFile, outcomes []transfer.Outcome) {
+	p.refused = p.refused || slices.ContainsFunc(outcomes, func(o transfer.Outcome) bool { return o.Stays != nil && o.Stays.Code == api.CodeRefused })
 	moved := int64(-1)
 	p.update(func() {
 		p.job.copying = 0
@@ -74,7 +76,7 @@ func (p *pass) countSent(a attempt, files []keeper.MoveFile, outcomes []transfer
 		return
 	}
 	p.progress = true
-	if p.order.Kind != api.MovePlacement {
+	if p.order.Kind != api.MovePlacement && !onward(p.order.Kind) {
 		p.host.Shifted(p.order.From)
 	}
 	if i := slices.IndexFunc(p.survey.Sites, func(s Site) bool { return s.Name == a.to }); i >= 0 {

@@ -19,6 +19,7 @@ import (
 	"github.com/vatd-project/vatd/daemon/internal/epochs"
 	"github.com/vatd-project/vatd/daemon/internal/event"
 	"github.com/vatd-project/vatd/daemon/internal/fleet"
+	"github.com/vatd-project/vatd/daemon/internal/inflow"
 	"github.com/vatd-project/vatd/daemon/internal/keeper"
 	"github.com/vatd-project/vatd/daemon/internal/loads"
 	"github.com/vatd-project/vatd/daemon/internal/mover"
@@ -40,14 +41,16 @@ type Moves struct {
 	Devices *loads.Devices
 	Streams *loads.Streams
 	Planner *epochs.Planner
+	Inflow  *inflow.Meter
 	Clock   *clock.Clock
 	Log     *slog.Logger
 	Alerts  *event.Alerts
 	// OnStep, which may be nil, lets a test stop a transfer between two steps.
 	OnStep func(name string)
 
-	Mover  *mover.Mover
-	Levels advisor.Levels
+	Mover   *mover.Mover
+	Spiller *mover.Spiller
+	Levels  advisor.Levels
 }
 
 // Open goes on from the last run. It comes before the keepers, so that a draining
@@ -56,6 +59,7 @@ type Moves struct {
 func (m *Moves) Open(state *store.Store) {
 	var err error
 	m.Mover, err = mover.Open(m, state, m.Log)
+	m.Spiller = mover.NewSpiller(m.Mover, m.Inflow, m.Alerts, m.remoteOutlets)
 	if err != nil {
 		m.Alerts.Set(event.MoveUnsettled, "", fmt.Sprintf("the record of drains and moves cannot be read (%v), so every vat takes data again, "+
 			"and the files of an interrupted move may be on two vats; run 'vatctl drain' again for each vat that was draining, or else 'vatctl undrain' for any vat", err))
@@ -82,6 +86,7 @@ func (m *Moves) AddRoutes(f *fleet.Fleet) {
 	fleet.Serve(f, route.Moves, m.list)
 	fleet.Serve(f, route.CancelMoves, m.cancel)
 	fleet.Serve(f, sitesRoute, m.sites)
+	fleet.Serve(f, outletsRoute, m.outlets)
 	fleet.Serve(f, loadsRoute, m.migrationReport)
 	fleet.Serve(f, ordersRoute, m.takeOrders)
 	fleet.Serve(f, offerRoute, receiver.Offer)
@@ -129,6 +134,11 @@ func (m *Moves) list(ctx context.Context, req api.Empty) (api.Moves, error) {
 func (m *Moves) cancel(ctx context.Context, req api.CancelRequest) (api.Moves, error) {
 	if req.All == (req.ID != "") {
 		return api.Moves{}, api.Errorf(api.CodeBadRequest, "name one move, or ask for all")
+	}
+	if slices.ContainsFunc(m.Mover.Moves(), func(move api.Move) bool {
+		return move.ID == req.ID && (move.Kind == api.MoveSpill || move.Kind == api.MoveTier)
+	}) {
+		return api.Moves{}, api.Errorf(api.CodeBadRequest, "move %s would begin again by itself; set spill = false in [migration], or change the class's tiers, and reload", req.ID)
 	}
 	here, err := m.Mover.Cancel("an admin cancelled it", func(move api.Move) bool { return req.All || move.ID == req.ID })
 	if err != nil {

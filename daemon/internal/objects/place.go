@@ -16,6 +16,7 @@ import (
 	"github.com/vatd-project/vatd/daemon/config"
 	"github.com/vatd-project/vatd/daemon/internal/clock"
 	"github.com/vatd-project/vatd/daemon/internal/decisions"
+	"github.com/vatd-project/vatd/daemon/internal/inflow"
 	"github.com/vatd-project/vatd/daemon/internal/keeper"
 	"github.com/vatd-project/vatd/daemon/internal/loads"
 	"github.com/vatd-project/vatd/daemon/internal/rules"
@@ -39,6 +40,7 @@ type Local struct {
 	Doubts    *Doubts
 	Streams   *loads.Streams
 	Decisions *decisions.Log
+	Inflow    *inflow.Meter
 	Clock     *clock.Clock
 	Plan      func() *cluster.Plan
 	MeanSize  func(class string) int64
@@ -124,7 +126,8 @@ func (o *Local) targets(w Write) (_ []rules.Target, scanning []vats.Vat) {
 		st := k.Status()
 		facts = append(facts, rules.TargetFacts{Name: k.Name(), Open: st.Open, Slow: k.BlockedFor() > keeper.SlowAfter, WriteLimited: k.Config.WriteLimit > 0,
 			BreaksPromise: w.Stream == nil && o.Streams.BreaksPromise(w.Setup, k.Name(), w.Class.Name, w.Bytes),
-			Usable:        st.Usable, Room: st.Room, Reserved: st.ReservedBytes, Headroom: st.HeadroomBytes})
+			Tier:          w.Class.TierOf(k.Config.Labels), OwnGoesNext: o.ownGoesNext(w.Class, k, st),
+			Usable: st.Usable, Room: st.Room, Reserved: st.ReservedBytes, Headroom: st.HeadroomBytes})
 		if st.State == api.StateScanning {
 			scanning = append(scanning, k)
 		}
@@ -136,6 +139,12 @@ func (o *Local) targets(w Write) (_ []rules.Target, scanning []vats.Vat) {
 		return rules.OrderTargets(facts, w.Bytes, plan.Placement.Shares[w.Class.Name], plan.Placement.Gamma > 0), scanning
 	}
 	return rules.OrderTargets(facts, w.Bytes, nil, false), scanning
+}
+
+// ownGoesNext reports whether a class has tiers, and the next file that a vat would delete is of that class.
+func (o *Local) ownGoesNext(class *config.Class, k vats.Vat, st keeper.Status) bool {
+	oldest, some := st.Oldest[class.Name]
+	return some && len(class.Tiers) > 0 && class.Curve.Value(o.Clock.Now().Sub(oldest)) <= k.Moves().NextValue()
 }
 
 // elsewhere returns a test of whether a vat in good standing, other than the named one, could take a write.
@@ -172,7 +181,7 @@ func (o *Local) Choose(ctx context.Context, w Write, take func(rules.Target) err
 		targets, scanning := o.targets(w)
 		for targets = tether.allowed(targets); len(targets) > 0; targets = tether.allowed(targets) {
 			equals := 1
-			for equals < len(targets) && targets[equals].Rank == targets[0].Rank {
+			for equals < len(targets) && targets[equals].Rank == targets[0].Rank && targets[equals].Tier == targets[0].Tier {
 				equals++
 			}
 			charge := o.spreaders.pick(w.Class.Name, targets[:equals], expected)
@@ -230,10 +239,18 @@ func awaitFirstScan(ctx context.Context, scanning []vats.Vat) {
 func (o *Local) Place(ctx context.Context, w Write, name, dir string) (api.Placement, error) {
 	k, _ := w.Setup.Keeper(name)
 	err := k.Promise(ctx, w.Class, w.Bytes, dir, o.elsewhere(w, name), func(v *vat.Vat) error { return w.Setup.Rights.MakeDir(ctx, v, w.Class, dir) })
+	if err == nil {
+		o.notePlaced(w, name)
+	}
 	if err == nil && w.Stream != nil {
 		w.Stream.Placed(w.Bytes)
 	}
 	return api.Placement{Vat: name, Node: o.Vats.Node, Dir: k.Path() + "/" + dir}, err
+}
+
+// notePlaced says that a writer has been sent to a vat, so that its bytes do not count as fixed there.
+func (o *Local) notePlaced(w Write, vat string) {
+	o.Inflow.Add(vat, w.Class.Name, inflow.Arrival{Placed: allocated(cmp.Or(w.Bytes, o.MeanSize(w.Class.Name), blockSize))}, time.Now())
 }
 
 // spreaders holds each class's place in its dealing out of bytes.
@@ -242,10 +259,11 @@ type spreaders struct {
 	byClass map[spreadKey]*placement.Spreader
 }
 
-// Each rank deals by itself, so that a fallback does not upset the planned shares.
+// Each rank of each tier deals by itself, so that a fallback does not upset the planned shares.
 type spreadKey struct {
 	class string
 	rank  rules.Rank
+	tier  int
 }
 
 // A Charge is a write charged to one of several vats.
@@ -266,7 +284,7 @@ func allocated(bytes int64) int64 { return (bytes + blockSize - 1) &^ (blockSize
 
 func (s *spreaders) pick(class string, targets []rules.Target, bytes int64) Charge {
 	bytes = allocated(bytes)
-	c := Charge{spreaders: s, key: spreadKey{class, targets[0].Rank}, choices: make([]placement.Choice, len(targets)), bytes: bytes}
+	c := Charge{spreaders: s, key: spreadKey{class, targets[0].Rank, targets[0].Tier}, choices: make([]placement.Choice, len(targets)), bytes: bytes}
 	for i, t := range targets {
 		c.choices[i] = placement.Choice{Vat: t.Name, Weight: t.Weight}
 	}

@@ -173,7 +173,9 @@ func (o *Local) Explain(ctx context.Context, req api.PathRequest) (api.Explanati
 	for _, k := range keepers {
 		in, err := k.Inspect(ctx, path)
 		if err == nil {
-			return o.explainPresent(s, k, in), nil
+			out := o.explainPresent(s, k, in)
+			out.Decision = o.lastMove(k.Name(), in.File)
+			return out, nil
 		} else if errors.Is(err, keeper.ErrIsDir) {
 			return o.explainDir(ctx, path), nil
 		} else if !errors.Is(err, fs.ErrNotExist) {

@@ -62,6 +62,9 @@ func (s *Supply) Fits(w Write, more int64) bool {
 	if !w.ReservationOnly && w.Granted+more > s.Stride() {
 		free = min(free, s.Disk-s.DiskHeadroom+s.DiskHeadroom/strideShare)
 	}
+	if w.Moving { // it can wait for room, and a writer that does not ask cannot
+		free = min(free, s.Free()-s.Headroom/2)
+	}
 	return max(s.Claimed, s.Need.Own.Wanted(w.Value))+more <= free
 }
 

@@ -1,6 +1,10 @@
 package rules
 
-import "slices"
+import (
+	"cmp"
+	"math"
+	"slices"
+)
 
 // A Rank orders the vats that a write may go to. A lower one is tried first.
 type Rank int
@@ -27,7 +31,7 @@ const (
 )
 
 // TargetFacts describe a vat that accepts a write's class. Of another node's vat
-// only Name, Open and Usable are known.
+// only Name, Open, Tier and Usable are known.
 type TargetFacts struct {
 	Name         string
 	Remote, Open bool
@@ -35,19 +39,23 @@ type TargetFacts struct {
 	Slow, WriteLimited bool
 	// BreaksPromise says that the write would break the bound of a stream on its disk.
 	BreaksPromise bool
+	// Tier counts from 0. OwnGoesNext says that the class has tiers, and that its own data is the next to be deleted there.
+	Tier        int
+	OwnGoesNext bool
 	// These are bytes. Room is negative once the headroom is eaten into.
 	Usable, Room, Reserved, Headroom int64
 }
 
-// A Target is a vat that a write may go to. Those of one rank share the bytes by weight.
+// A Target is a vat that a write may go to. Those of one rank and tier share the bytes by weight.
 type Target struct {
 	Name   string
 	Rank   Rank
+	Tier   int
 	Weight float64
 	Remote bool
 }
 
-// OrderTargets sorts vats by rank for a write of so many bytes. shares is the
+// OrderTargets sorts vats by tier and rank for a write of so many bytes. shares is the
 // plan for its class, or nil, and limited says that a load limit shaped that plan.
 //
 // An open remote vat comes twice. Only its owner knows whether it is busy, so it
@@ -55,13 +63,16 @@ type Target struct {
 func OrderTargets(vats []TargetFacts, bytes int64, shares map[string]float64, limited bool) []Target {
 	// A plan may keep room for data that is not coming, and then deletes for nothing.
 	// Where it has no limit to mind, room that is really there goes first.
-	roomFirst := !limited && !slices.ContainsFunc(vats, func(v TargetFacts) bool { return v.WriteLimited }) &&
-		slices.ContainsFunc(vats, func(v TargetFacts) bool {
-			return v.Open && !v.Remote && !v.BreaksPromise && !v.busy() && v.Room-v.Reserved-bytes > v.Usable/ampleRoomDivisor
-		})
+	roomFirst := !limited && !slices.ContainsFunc(vats, func(v TargetFacts) bool { return v.WriteLimited })
+	firstWithRoom, lastWithRoom := math.MaxInt, -1 // tiers
+	for _, v := range vats {
+		if v.Open && !v.Remote && !v.BreaksPromise && !v.busy() && v.Room-v.Reserved-bytes > v.Usable/ampleRoomDivisor {
+			firstWithRoom, lastWithRoom = min(firstWithRoom, v.Tier), max(lastWithRoom, v.Tier)
+		}
+	}
 	targets := make([]Target, 0, len(vats))
 	for _, v := range vats {
-		t := Target{Name: v.Name, Rank: RankUnplanned, Weight: float64(max(v.Room, 0) + v.Usable/sizeWeightDivisor + 1), Remote: v.Remote}
+		t := Target{Name: v.Name, Rank: RankUnplanned, Tier: v.Tier, Weight: float64(max(v.Room, 0) + v.Usable/sizeWeightDivisor + 1), Remote: v.Remote}
 		if v.Remote {
 			t.Rank, t.Weight = RankRemote, float64(v.Usable+1)
 		}
@@ -77,15 +88,22 @@ func OrderTargets(vats []TargetFacts, bytes int64, shares map[string]float64, li
 		case shares[v.Name] > 0:
 			t.Rank, t.Weight = RankPlanned, shares[v.Name]
 		}
-		if roomFirst && !v.Remote && t.Rank < RankFull && v.Room-v.Reserved <= bytes {
-			t.Rank = RankFull
+		if !v.Remote && t.Rank < RankFull && v.Room-v.Reserved <= bytes {
+			if roomFirst && firstWithRoom <= v.Tier {
+				t.Rank = RankFull
+			} else if v.OwnGoesNext && lastWithRoom > v.Tier { // its older data has not moved on in time, and would be deleted
+				t.Rank, t.Tier = RankFull, lastWithRoom
+			}
 		}
 		targets = append(targets, t)
 		if v.Remote && v.Open {
-			targets = append(targets, Target{Name: v.Name, Rank: RankPromised, Weight: t.Weight, Remote: true})
+			targets = append(targets, Target{Name: v.Name, Rank: RankPromised, Tier: v.Tier, Weight: t.Weight, Remote: true})
 		}
 	}
-	slices.SortStableFunc(targets, func(a, b Target) int { return int(a.Rank - b.Rank) })
+	// A later tier comes before a last resort.
+	slices.SortStableFunc(targets, func(a, b Target) int {
+		return cmp.Or(cmp.Compare(max(a.Rank, RankRemote), max(b.Rank, RankRemote)), a.Tier-b.Tier, int(a.Rank-b.Rank))
+	})
 	return targets
 }
 

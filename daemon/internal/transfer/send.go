@@ -1,6 +1,7 @@
 package transfer
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"encoding/json"
@@ -9,6 +10,8 @@ import (
 	"os"
 	"slices"
 	"time"
+
+	"golang.org/x/sys/unix"
 
 	"github.com/vatd-project/vatd/daemon/api"
 	"github.com/vatd-project/vatd/daemon/internal/keeper"
@@ -53,8 +56,22 @@ type Outcome struct {
 type sending struct {
 	keeper.MoveFile
 	*Outcome
-	file *os.File
+	from *vat.Vat
 	copy *Identity
+}
+
+// open opens the original. Close it soon: should its vat delete it for room, that comes back only then.
+func (f *sending) open() (*os.File, error) {
+	file, err := f.from.OpenFile(f.Names[0].Path)
+	if err != nil {
+		return nil, err
+	}
+	var st unix.Stat_t
+	if err = unix.Fstat(int(file.Fd()), &st); err != nil || st.Ino != f.Inode {
+		_ = file.Close() // nothing was written to it
+		return nil, cmp.Or(err, vat.ErrChanged)
+	}
+	return file, nil
 }
 
 func (f *sending) stay(err error) {
@@ -77,8 +94,8 @@ func (s *Sender) Send(ctx context.Context, files []keeper.MoveFile) ([]Outcome, 
 		all[i] = &sending{MoveFile: t, Outcome: &outcomes[i]}
 	}
 	buf := make([]byte, maxFrame)
-	batch, closeFiles := s.describeAll(v, &offer, all, buf)
-	defer closeFiles()
+	batch, done := s.describeAll(v, &offer, all, buf)
+	defer done()
 	if len(batch) == 0 {
 		return outcomes, nil
 	}
@@ -104,16 +121,14 @@ func (s *Sender) abandon(ctx context.Context, b Batch) {
 	_, _ = s.Peer.Settle(tidy, Settlement{Batch: b}) // or else they time out
 }
 
-// describeAll opens the files, and adds to an offer, and returns, those that may go and that it has room for.
-func (s *Sender) describeAll(v *vat.Vat, offer *Offer, files []*sending, buf []byte) (batch []*sending, closeFiles func()) {
+// describeAll adds to an offer, and returns, the files that may go and that it has room for.
+// Until done is called, reading them does not count as load.
+func (s *Sender) describeAll(v *vat.Vat, offer *Offer, files []*sending, buf []byte) (batch []*sending, done func()) {
 	var closers []func()
 	described := 0
 	for _, f := range files {
-		f.file = nil
+		f.from, closers = v, append(closers, s.Pace.gate.Own(f.Names[0].Path))
 		parcel, err := s.describe(v, f, buf)
-		if file := f.file; file != nil {
-			closers = append(closers, func() { _ = file.Close() }, s.Pace.gate.Own(f.Names[0].Path))
-		}
 		text, _ := json.Marshal(parcel) // it has no value that JSON lacks
 		f.stay(err)
 		if err == nil && len(text) > maxDescription {
@@ -129,18 +144,19 @@ func (s *Sender) describeAll(v *vat.Vat, offer *Offer, files []*sending, buf []b
 	}
 }
 
-// describe opens a file, and makes its parcel.
+// describe makes a file's parcel.
 func (s *Sender) describe(v *vat.Vat, f *sending, buf []byte) (p Parcel, err error) {
 	if f.Err != nil {
 		return p, f.Err
 	}
 	time.Sleep(min(clockGrain-time.Since(time.Unix(0, f.Changed)), clockGrain))
 	p = Parcel{Names: wireNames(f.Names, true), Size: f.Size, Bytes: f.Bytes, Value: s.Value(f.MoveFile), Written: f.Written - f.Lent, Arrived: f.Arrived}
-	if f.file, err = v.OpenFile(f.Names[0].Path); err != nil {
+	file, err := f.open()
+	if err != nil {
 		return p, err
 	}
-	// Should this be another file by now, the original has changed, and will stay.
-	if p.Metadata, err = readMetadata(f.file, buf); err != nil {
+	defer file.Close()
+	if p.Metadata, err = readMetadata(file, buf); err != nil {
 		return p, err
 	}
 	seen := map[string]bool{"": true}
@@ -191,7 +207,7 @@ func (s *Sender) copy(ctx context.Context, offer Offer, batch []*sending, buf []
 		defer close(written)
 		var err, unreadable error
 		for i := 0; i < len(accepted) && err == nil; i++ {
-			unreadable, err = writeFile(ctx, pipe, accepted[i].file, accepted[i].Size, s.Pace, buf, s.Sent)
+			unreadable, err = writeFile(ctx, pipe, accepted[i].open, accepted[i].Size, s.Pace, buf, s.Sent)
 			accepted[i].stay(unreadable)
 			s.Step("sending")
 		}

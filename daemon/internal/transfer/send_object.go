@@ -45,7 +45,7 @@ func (s *Sender) copyObject(ctx context.Context, v *vat.Vat, b Batch, o keeper.M
 	for rest := batch; len(rest) > 0 && batch[0].Stays == nil; {
 		offer := s.newOffer(b)
 		part := rest[:min(len(rest), MaxFiles)]
-		taken, closeFiles := s.describeAll(v, &offer, part, buf)
+		taken, done := s.describeAll(v, &offer, part, buf)
 		n := 0 // any that come after one whose description did not fit go with the next offer
 		for ; n < len(taken) && taken[n] == part[n]; n++ {
 			offer.Parcels[n].Value = value
@@ -63,7 +63,7 @@ func (s *Sender) copyObject(ctx context.Context, v *vat.Vat, b Batch, o keeper.M
 		if batch[0].Stays == nil {
 			err = s.copy(ctx, offer, part[:n], buf)
 		}
-		closeFiles()
+		done()
 		if err != nil {
 			return err
 		}

@@ -8,6 +8,7 @@ import (
 	"errors"
 	"hash"
 	"io"
+	"io/fs"
 	"os"
 
 	"golang.org/x/sys/unix"
@@ -28,8 +29,14 @@ func (f frame) encode() []byte {
 }
 
 // writeFile sends one file. A file that cannot be read is no fault of the stream.
-func writeFile(ctx context.Context, w io.Writer, file *os.File, size int64, pace *Pace, buf []byte, sent func(int64)) (unreadable, err error) {
+func writeFile(ctx context.Context, w io.Writer, open func() (*os.File, error), size int64, pace *Pace, buf []byte, sent func(int64)) (unreadable, err error) {
 	digest, end := sha256.New(), frame{}
+	file, unreadable := open()
+	if unreadable != nil {
+		_, err = w.Write(digest.Sum(frame{Offset: abandoned}.encode()))
+		return unreadable, err
+	}
+	defer file.Close()
 	for at, hole := int64(0), int64(0); at < size; {
 		if at >= hole {
 			at, hole = nextData(file, at, size)
@@ -42,6 +49,9 @@ func writeFile(ctx context.Context, w io.Writer, file *os.File, size int64, pace
 			return nil, err
 		}
 		_, unreadable = file.ReadAt(buf[:f.Length], at)
+		if unreadable == nil && isDeleted(file) {
+			unreadable = fs.ErrNotExist
+		}
 		if unreadable != nil {
 			end.Offset = abandoned
 			if errors.Is(unreadable, io.EOF) {
@@ -59,6 +69,12 @@ func writeFile(ctx context.Context, w io.Writer, file *os.File, size int64, pace
 	}
 	_, err = w.Write(digest.Sum(end.encode()))
 	return unreadable, err
+}
+
+// isDeleted reports whether a file has lost its last name, so that only the move keeps its space from coming back.
+func isDeleted(file *os.File) bool {
+	var st unix.Stat_t
+	return unix.Fstat(int(file.Fd()), &st) == nil && st.Nlink == 0
 }
 
 // nextData finds the next stretch that is not a hole. Where the file system cannot tell, all is data.
