@@ -39,6 +39,8 @@ type Supply struct {
 	Need Need
 	// Claimed is the room that puts and moves have been granted, whatever their value.
 	Claimed int64
+	// CheaperMoves is the part of it for moves that are worth less than the write that asks.
+	CheaperMoves int64
 	// Announced is what they have said is still to come, as far as this write has to leave room for it.
 	Announced int64
 	Writes    int64 // under way, each of which takes an inode
@@ -65,7 +67,9 @@ func (s *Supply) Fits(w Write, more int64) bool {
 	if w.Moving { // it can wait for room, and a writer that does not ask cannot
 		free = min(free, s.Free()-s.Headroom/2)
 	}
-	return max(s.Claimed, s.Need.Own.Wanted(w.Value))+more <= free
+	// What cheaper writes owe is on the disk already, and cheaper moves soon will be: neither is room for reservations.
+	dearer := s.Need.Own.atLeast(w.Value)
+	return max(s.Claimed, dearer.Drafted+min(dearer.Unwritten, s.Need.Own.MaxUnwritten)+s.CheaperMoves)+more <= free
 }
 
 // shortage is what has to be freed to give a write more bytes.

@@ -110,3 +110,22 @@ func TestOrderTargetsByTier(t *testing.T) {
 		}
 	}
 }
+
+func TestMovesAndReservationsDoNotShareRoom(t *testing.T) {
+	reserved := Demand{Value: 90, Unwritten: 60}
+	for name, c := range map[string]struct {
+		supply Supply
+		write  Write
+		most   int64
+	}{
+		"a move that has landed":   {Supply{Need: Need{Own: Demands{List: []Demand{reserved, {Value: 10, Owed: 50}}}}}, Write{Value: 90}, 40},
+		"a move on its way":        {Supply{Need: Need{Own: Demands{List: []Demand{reserved}}}, Claimed: 30, CheaperMoves: 30}, Write{Value: 90}, 10},
+		"a move into the headroom": {Supply{}, Write{Value: 10, Moving: true}, 50},
+	} {
+		s := c.supply
+		s.Room, s.Need.Own.MaxUnwritten = Room{Headroom: 100, Quota: 100, Disk: Unbounded}, Unbounded
+		if !s.Fits(c.write, c.most) || s.Fits(c.write, c.most+1) {
+			t.Errorf("%s: %d bytes should fit, and no more", name, c.most)
+		}
+	}
+}

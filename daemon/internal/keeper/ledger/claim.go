@@ -46,6 +46,9 @@ func (l *Ledger) supplyLocked(asking *Claim) *rules.Supply {
 	s := &rules.Supply{State: l.stateLocked(), Room: m.Room, Stock: &m.Stock, Usable: m.Usable, Waterline: m.Status.Waterline,
 		Need: l.needLocked(), Claimed: l.claimed, Writes: int64(len(l.claims))}
 	for c := range l.claims {
+		if c.Moving && c.Value < asking.Value {
+			s.CheaperMoves += c.Granted
+		}
 		// A move leaves room for the rest of its batch. If it may delete, it gives way to nothing else that is still to come.
 		ahead := c.Moving && asking.Moving || c.Value >= asking.Value && (!asking.Moving || asking.NoDelete)
 		if ahead && now.Sub(c.active) < announcedFor {
