@@ -140,7 +140,7 @@ func ObjectOf(cfg *config.Config, ix *store.Index, file string) (o Object, err e
 	}
 	// Two main files can share a sidecar, and are then one object.
 	for todo := []string{file}; len(todo) > 0; todo = todo[1:] {
-		near, err := ix.Starting(o.Stem(todo[0]))
+		near, err := o.near(cfg, ix, todo[0])
 		if err != nil {
 			return o, err
 		}
@@ -158,6 +158,17 @@ func ObjectOf(cfg *config.Config, ix *store.Index, file string) (o Object, err e
 		return cmp.Or(rank[o.IsMain(a.Path)]-rank[o.IsMain(b.Path)], strings.Compare(a.Path, b.Path))
 	})
 	return o, nil
+}
+
+// near returns a file and some others, among which are all that it joins. A main file's sidecars are
+// looked up by name, since a whole directory may share its stem, as seg.00001 and seg.00002 do.
+func (k Kinship) near(cfg *config.Config, ix *store.Index, file string) ([]store.File, error) {
+	if !k.IsMain(file) {
+		return ix.Starting(k.Stem(file))
+	}
+	paths := append(k.SidecarPaths(cfg, file), file)
+	files, err := ix.GetAll(len(paths), func(i int) string { return paths[i] })
+	return slices.DeleteFunc(files, func(f store.File) bool { return f.Path == "" }), err
 }
 
 // Has reports whether the file at that path is a member.
