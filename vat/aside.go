@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io/fs"
 	"net/url"
+	"slices"
 	"strings"
 )
 
@@ -29,6 +30,12 @@ func AsidePath(path string) string {
 		at += "/+" + rest[:asidePart]
 	}
 	return at + "/=" + rest
+}
+
+// Prepare makes the directories that Take and Doom need, while the disk has room for them. If it has none, they try again.
+func (a Aside) Prepare() {
+	_ = makePrivateDir(a.Vat, asideDir)
+	_ = makePrivateDir(a.Vat, trashDir)
 }
 
 // Take takes a file or a whole directory out of sight in one step.
@@ -103,5 +110,26 @@ func (a Aside) Doom() (trashed func(aside string) string, err error) {
 
 // EmptyTrash removes what Doom has put there, and calls progress as it goes.
 func (a Aside) EmptyTrash(progress func()) error {
-	return a.Vat.fail("empty", trashDir, emptyDir(a.Vat, trashDir, progress))
+	bins, err := allNames(a.Vat, trashDir)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil
+	}
+	for _, name := range bins {
+		err = errors.Join(err, a.emptyBin(trashDir+"/"+name, progress))
+	}
+	return a.Vat.fail("empty", trashDir, err)
+}
+
+// emptyBin removes a former aside directory, or uses it again if the disk has no room for a new one.
+func (a Aside) emptyBin(bin string, progress func()) error {
+	if makePrivateDir(a.Vat, asideDir) == nil {
+		return removeTree(a.Vat, bin, progress)
+	} else if err := emptyDir(a.Vat, bin, progress); err != nil {
+		return err
+	}
+	// Otherwise a power cut could have what is left of its contents put back.
+	if err := a.Vat.SyncRemovals(slices.Values([]string{bin})); err != nil {
+		return err
+	}
+	return move(a.Vat, bin, asideDir)
 }

@@ -4,7 +4,9 @@ import (
 	"errors"
 	"maps"
 	"slices"
+	"syscall"
 
+	"github.com/vatd-project/vatd/daemon/internal/rules"
 	"github.com/vatd-project/vatd/vat"
 )
 
@@ -59,6 +61,13 @@ func (r *Reclaimer) doom(v *vat.Vat, objects []*whole) (stays []error, err error
 		}
 		if stays[i], err = w.withdraw(r, v); err != nil {
 			return nil, errors.Join(err, aside.PutAllBack())
+		}
+		// On a full disk only so many names fit aside. The rest keep their turn, for the next batch.
+		if errors.Is(stays[i], syscall.ENOSPC) && slices.Contains(stays[:i], nil) {
+			for j := i; j < len(stays); j++ {
+				stays[j] = vat.ErrChanged
+			}
+			break
 		}
 	}
 	if !slices.Contains(stays, nil) {
@@ -134,6 +143,9 @@ func (r *Reclaimer) emptyTrash(v *vat.Vat) {
 	const shownAs = ".vatd/trash"
 	aside := vat.Aside{Vat: v}
 	r.Indexer.Skips.Remove(shownAs)
+	if rules.Grouping(r.Config()) {
+		aside.Prepare()
+	}
 	if err := aside.EmptyTrash(r.Progress); err != nil {
 		r.Indexer.Skips.Add(shownAs, err)
 	}
