@@ -210,13 +210,18 @@ func (c *chooser) considerFile(next retention.Victim[candidate]) (choice, bool) 
 	}
 	chosen.permit.victim.MaxLinks = links
 	share, frees := c.shareOf(f, links, chosen.disk)
-	if !frees && c.short.Quota <= 0 && !next.Expired {
+	if !frees && !c.wantsName(next) {
 		return choice{}, false
 	}
 	chosen.Bytes, chosen.disk = share.Quota, share.Disk
 	c.need.Free(share)
 	c.creditDirs(f.Path)
 	return chosen, true
+}
+
+// wantsName reports whether a name is worth deleting even if the disk gets nothing back.
+func (c *chooser) wantsName(next retention.Victim[candidate]) bool {
+	return c.short.Quota > 0 || next.Expired || c.sized != nil && c.sized.forCap
 }
 
 // shareOf counts a name as chosen, and returns what comes back with it. frees is

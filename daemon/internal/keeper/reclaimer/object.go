@@ -124,10 +124,10 @@ func (r *Reclaimer) spareWhole(o rules.Object, why error) {
 }
 
 // metObjects has the members of the objects that a chooser has read: the date from
-// which each is still to be considered, or considered once it has been.
+// which each is still to be considered, or what has become of it.
 type metObjects map[string]int64
 
-const considered = math.MaxInt64
+const passedOver, picked = math.MaxInt64 - 1, math.MaxInt64
 
 func (m metObjects) note(o rules.Object, date int64) {
 	for _, f := range o.Members {
@@ -145,6 +145,10 @@ func (c *chooser) considerObject(next retention.Victim[candidate]) (choice, bool
 	if o, c.err = rules.ObjectOf(r.Config(), r.Indexer.Index(), f.Path); c.err != nil || len(o.Members) == 0 {
 		return choice{}, false
 	} else if o.Bundle == "" && len(o.Members) == 1 {
+		if err := r.CheckComplete(c.v, o); err != nil { // no event or scan has told of its sidecar yet
+			r.spareWhole(o, err)
+			return choice{}, false
+		}
 		return c.considerFile(next)
 	}
 	o.Members = o.Shared(r.Config(), r.Pins.Label)
@@ -152,10 +156,11 @@ func (c *chooser) considerObject(next retention.Victim[candidate]) (choice, bool
 		c.met.note(o, o.Members[0].Written)
 		return choice{}, false
 	}
-	c.met.note(o, considered)
+	c.met.note(o, passedOver)
 	if r.Indexer.Skips.Has(o.Name()) || slices.ContainsFunc(o.Members, func(m store.File) bool { return r.Pins.HoldsInode(m.Inode) }) {
 		return choice{}, false
 	}
+	c.recountLinks(o)
 	w, err := r.permitWhole(rules.Delete, o, c.now)
 	if err != nil || o.Members[0].Class != f.Class {
 		return choice{}, false
@@ -172,7 +177,7 @@ func (c *chooser) considerObject(next retention.Victim[candidate]) (choice, bool
 	chosen.Path, chosen.Bytes = o.Name(), 0
 	chosen.file.Bytes = o.Bytes()
 	var freed rules.Shortage
-	frees := c.short.Quota > 0 || next.Expired
+	frees := c.wantsName(next)
 	for i, m := range o.Members {
 		share, useful := c.shareOf(m, m.Links, m.Bytes)
 		member := choice{Decision: chosen.Decision, permit: w.permits[i], file: m, disk: share.Disk}
@@ -184,9 +189,23 @@ func (c *chooser) considerObject(next retention.Victim[candidate]) (choice, bool
 		return choice{}, false // all have names elsewhere
 	}
 	chosen.Bytes, chosen.disk = freed.Quota, freed.Disk
+	c.met.note(o, picked)
 	c.need.Free(freed)
 	c.creditDirs(w.roots()...)
 	return chosen, true
+}
+
+// recountLinks asks the disk about members with several names, since losing one brings the others no event.
+func (c *chooser) recountLinks(o rules.Object) {
+	for i, f := range o.Members {
+		if f.Links < 2 {
+			continue
+		}
+		c.r.Progress()
+		if info, err := c.v.Stat(f.Path); err == nil && info.Inode == f.Inode {
+			o.Members[i].Links = info.Links
+		}
+	}
 }
 
 // discountGone takes off the need what somebody else has freed of an object, which is not yet out of the index's totals.

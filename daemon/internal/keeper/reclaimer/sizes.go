@@ -92,6 +92,7 @@ type sizedChoice struct {
 	// taken and stays have the files past a cap that it has chosen, and that could not go.
 	taken, stays map[string]bool
 	again        bool // some of pending had to stay, so newer files go in their place
+	forCap       bool // the file in hand is one of pending
 	// atFloor has where each class's files were cut off from the queue. owed is
 	// how much of each floor may go all the same, once nothing else is left.
 	atFloor  []candidate
@@ -178,9 +179,9 @@ func (c *chooser) nextPastCap() (choice, bool) {
 		}
 		known := rules.FileOf(z.view.Config, f.Label, f.Written, c.now)
 		expired := known.Class.Expired(known.Age)
-		c.r.Sizes.waived = true
+		c.r.Sizes.waived, z.forCap = true, true
 		chosen, ok := c.offer(f.File, expired)
-		c.r.Sizes.waived = false
+		c.r.Sizes.waived, z.forCap = false, false
 		if !ok && c.r.Indexer.Stale() {
 			z.pending, c.r.Sizes.unfinished = nil, !z.preview
 			break
@@ -229,6 +230,8 @@ func (c *chooser) openFloors() bool {
 		return false
 	}
 	z.inFloors = true
+	// An object across the edge of a floor has been met already, and is the oldest in it.
+	maps.DeleteFunc(c.met, func(_ string, state int64) bool { return state == passedOver })
 	for _, f := range z.atFloor {
 		c.queue.Add(&z.view.Config.Class(f.Class).Class, c.source(c.r.Indexer.Index(), f))
 	}
