@@ -38,8 +38,9 @@ func (b *bench) fillForSpill(dir string, age time.Duration) {
 	}
 }
 
-// recordForSpill writes files into one directory, each once the vat has room for it.
-func (b *bench) recordForSpill(vat, dir string, files int) {
+// recordForSpill writes files into one directory of vat a, each once the vat has room for it.
+func (b *bench) recordForSpill(files int) {
+	const vat, dir = "a", "a/c"
 	b.t.Helper()
 	k, _ := b.node.vats.Current().Keeper(vat)
 	for i := range files {
@@ -60,7 +61,7 @@ func TestSpillFillsOtherVatsBeforeAnythingIsDeleted(t *testing.T) {
 	t.Parallel()
 	b := startBench(t, spillVats("a", "b", "c")+spillClass)
 	const files = 2*spillFiles + 10
-	b.recordForSpill("a", "a/c", files)
+	b.recordForSpill(files)
 	eventually(t, "each file is on one vat", func() bool { return len(b.files("a"))+len(b.files("b"))+len(b.files("c")) == files })
 	if deleted := b.decisionsOf(api.ActionDeleted); len(deleted) > 0 {
 		t.Errorf("deleted %v", deleted)
@@ -88,7 +89,7 @@ func TestSpillDisplacesOnlyCheaperData(t *testing.T) {
 	b.fillForSpill("c/c/cheap", 90*day)
 	b.fillForSpill("a/c/middle", 50*day)
 	must(t, os.Remove(b.path("a/c/middle/00")))
-	b.start().recordForSpill("a", "a/c", 10)
+	b.start().recordForSpill(10)
 	b.reclaim()
 	deleted := b.decisionsOf(api.ActionDeleted)
 	if len(deleted) < 9 || slices.ContainsFunc(deleted, func(d api.Decision) bool { return d.Vat != "c" || d.Value > 11 }) {
@@ -114,7 +115,7 @@ func TestNothingSpillsBetweenLevelVats(t *testing.T) {
 func TestYoungDataSpillsRatherThanFillTheVat(t *testing.T) {
 	t.Parallel()
 	b := startBench(t, spillVats("a", "b")+spillClass+`min_age = "1d"`)
-	b.recordForSpill("a", "a/c", spillFiles+5)
+	b.recordForSpill(spillFiles + 5)
 	eventually(t, "each file is on one vat", func() bool { return len(b.files("a"))+len(b.files("b")) == spillFiles+5 })
 }
 
@@ -141,7 +142,7 @@ func TestDeletingGoesOnWhenSpillIsTooSlow(t *testing.T) {
 func TestThePlanLeavesAFixedWriterItsVat(t *testing.T) {
 	t.Parallel()
 	b := startBench(t, "[migration]\nspill = false\n"+spillVats("a", "b")+spillClass)
-	b.recordForSpill("a", "a/c", 5)
+	b.recordForSpill(5)
 	report, err := b.node.planner.Report(b.ctx)
 	must(t, err)
 	stored := int64(0)
@@ -215,7 +216,7 @@ func TestSpillMovesBundlesWhole(t *testing.T) {
 	for i := range 20 {
 		b.write(fmt.Sprintf("a/c/events/e/%02d", i), spillSize, day)
 	}
-	b.start().recordForSpill("a", "a/c", spillFiles-20)
+	b.start().recordForSpill(spillFiles - 20)
 	eventually(t, "the bundle has left", func() bool { return !b.exists("a/c/events/e") })
 	if got := b.files("b/c/events/e"); len(got) != 20 {
 		t.Errorf("vat b has %q", got)
@@ -255,7 +256,7 @@ name = "floor"
 min_size = "2MiB"
 curve = { shape = "constant", initial = 1 }`).mark()
 	b.fillForSpill("b/floor", day)
-	b.start().recordForSpill("a", "a/c", 2*spillFiles)
+	b.start().recordForSpill(2 * spillFiles)
 	eventually(t, "the class has its max_size, on two vats", func() bool { return len(b.files("a/c"))+len(b.files("c/c")) == 40 })
 	if got := b.files("b/floor"); len(got) != spillFiles {
 		t.Errorf("%d files are left within min_size", len(got))
