@@ -47,7 +47,7 @@ var extraCommands []*cobra.Command
 
 func newRoot() *cobra.Command {
 	root := newRunCommand()
-	root.AddCommand(newCertsCommand(), newCheckCommand(), newDemoCommand(), newInitCommand())
+	root.AddCommand(newCertsCommand(), newCheckCommand(), newDemoCommand(), newInitCommand(), newMountCommand())
 	root.AddCommand(extraCommands...)
 	return root
 }

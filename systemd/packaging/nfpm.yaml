@@ -22,6 +22,7 @@ contents:
   - {src: systemd/packaging/vatd.toml, dst: /etc/vatd/vatd.toml, type: config|noreplace, file_info: {mode: 0644}}
   - {src: systemd/packaging/vatd.service, dst: /usr/lib/systemd/system/vatd.service}
   - {src: systemd/packaging/vatd.socket, dst: /usr/lib/systemd/system/vatd.socket}
+  - {src: systemd/packaging/vatd-mount@.service, dst: /usr/lib/systemd/system/vatd-mount@.service}
   - {src: systemd/packaging/vatd.sysusers, dst: /usr/lib/sysusers.d/vatd.conf}
   - {src: systemd/packaging/vatd.catalog, dst: /usr/lib/systemd/catalog/vatd.catalog}
   - {src: bin/share/man1/*.gz, dst: /usr/share/man/man1/}

@@ -3,6 +3,6 @@
 set -e
 case "$1" in remove | 0) ;; *) exit 0 ;; esac
 if [ -d /run/systemd/system ]; then
-	systemctl stop vatd.socket vatd.service || true
+	systemctl stop 'vatd-mount@*.service' vatd.socket vatd.service || true
 fi
-systemctl --no-reload --quiet disable vatd.socket vatd.service || true
+systemctl --no-reload --quiet disable vatd-mount@.service vatd.socket vatd.service || true

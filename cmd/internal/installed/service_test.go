@@ -57,7 +57,7 @@ func TestUnderSystemd(t *testing.T) {
 		run  func(*testing.T, *container)
 	}{
 		{"install", install}, {"write until files are deleted", fill}, {"disks come and go", remount}, {"the sandbox allows the rest", sandbox}, {"reload", reload},
-		{"restart under writers", restart}, {"watchdog", watchdog}, {"mistakes are explained", mistakes}, {"upgrade and remove", upgradeAndRemove},
+		{"restart under writers", restart}, {"mount", mountUnit}, {"watchdog", watchdog}, {"mistakes are explained", mistakes}, {"upgrade and remove", upgradeAndRemove},
 	} {
 		if !t.Run(step.name, func(t *testing.T) { step.run(t, &container{t, c.init}) }) {
 			return

@@ -103,6 +103,7 @@ func (f *Fleet) AddRoutes() {
 		return f.preview(ctx, previewRequest{PreviewRequest: req})
 	})
 	Serve(f, previewRoute, f.preview)
+	Serve(f, route.PlaceFile, f.Objects.PlaceFile)
 	Serve(f, route.List, f.list)
 	Serve(f, route.Status, f.status)
 	Serve(f, route.Sources, f.sources)

@@ -98,6 +98,8 @@ var (
 	List    = Query[api.ListRequest, api.Listing]("/v1/list", Writer).ToAll(DiskWait)
 	Follow  = Query[api.FollowRequest, api.LogPage]("/v1/follow", Writer).toVat(func(r api.FollowRequest) string { return r.Vat })
 
+	PlaceFile = Command[api.FileRequest, api.FilePlacement]("/v1/place-file", Writer)
+
 	Admit    = Command[api.AdmitRequest, api.Admission]("/v1/admit", Writer).ToAll(DiskWait)
 	Renew    = Command[api.StreamRequest, api.StreamStatus]("/v1/renew", Writer).toStream(func(r api.StreamRequest) string { return r.Name })
 	Withdraw = Command[api.StreamRequest, api.StreamStatus]("/v1/withdraw", Writer).toStream(func(r api.StreamRequest) string { return r.Name })

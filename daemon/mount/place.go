@@ -1,0 +1,159 @@
+package mount
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/vatd-project/vatd/daemon/api"
+	"github.com/vatd-project/vatd/daemon/client"
+	"github.com/vatd-project/vatd/daemon/config"
+	"github.com/vatd-project/vatd/daemon/internal/route"
+	"github.com/vatd-project/vatd/daemon/internal/rules"
+)
+
+const (
+	// daemonWait is how long a new file waits for the daemon, whose socket takes calls even while it restarts.
+	daemonWait = 2 * time.Second
+	// A writer that uses up its placements within batchLife gets twice as many the next time, up to
+	// maxBatch. So a burst of small files asks seldom, and a recorder asks for each file.
+	batchLife = 100 * time.Millisecond
+	maxBatch  = 128
+)
+
+// A placer picks the vat for each new file.
+type placer struct {
+	pool    *pool
+	daemon  *client.Client
+	fellows fellows
+	// alone says that the daemon is not asked until it gives its status again.
+	alone       atomic.Bool
+	lastRefusal atomic.Int64 // in Unix seconds; the log gets one a second
+	lastStatus  atomic.Int64
+
+	mu      sync.Mutex
+	batches map[batchKey]*batch
+}
+
+type batchKey struct {
+	class  *config.Class
+	uid    uint32
+	beside *branch
+}
+
+// A batch is the vats that the daemon has picked for a writer's next files.
+type batch struct {
+	vats  []string
+	size  int
+	until time.Time
+}
+
+// place picks a vat for the file at path, other than those that have failed it.
+func (pl *placer) place(path string, who *caller, failed []*branch) (*branch, error) {
+	s := pl.pool.current.Load()
+	key := batchKey{class: s.classOf(path)}
+	if key.beside = pl.fellows.find(s.branches, rules.KinshipOf(s.Config, path), path); slices.Contains(failed, key.beside) {
+		key.beside = nil
+	}
+	if len(failed) == 0 && !pl.alone.Load() {
+		name, err := pl.next(key, path, who)
+		if b := s.branch(name); err == nil && b != nil {
+			return b, nil
+		} else if route.HasCode(err, api.CodeRefused) {
+			return nil, pl.refuse(path, err)
+		} else if errors.Is(err, unix.EACCES) {
+			return nil, err
+		} else if route.HasCode(err, api.CodeBadRequest) { // the mount checks all else
+			return nil, unix.ENAMETOOLONG
+		} else if err != nil && !pl.alone.Swap(true) {
+			pl.pool.log.Warn("the daemon does not place files, so the mount places them by free space", "error", err)
+		}
+	}
+	if key.class != nil && key.class.RequireAdmission {
+		return nil, pl.refuse(path, errors.New("the class requires admission"))
+	} else if key.beside != nil {
+		return key.beside, nil
+	} else if b := roomiest(s, key.class, failed); b != nil {
+		return b, nil
+	}
+	return nil, pl.refuse(path, errors.New("no vat that its class accepts is there and has room"))
+}
+
+// next takes a vat from the writer's batch, or asks for a new one.
+func (pl *placer) next(key batchKey, path string, who *caller) (string, error) {
+	req := api.FileRequest{Path: api.Path(path), Files: 1}
+	if who != nil {
+		key.uid, req.For = who.UID, &api.User{UID: who.UID, GID: who.GID, Groups: who.Groups}
+	}
+	if key.beside != nil {
+		req.Beside = key.beside.name
+	}
+	pl.mu.Lock()
+	if b := pl.batches[key]; b != nil && time.Now().Before(b.until) {
+		if len(b.vats) > 0 {
+			defer pl.mu.Unlock()
+			name := b.vats[0]
+			b.vats = b.vats[1:]
+			return name, nil
+		}
+		req.Files = min(2*b.size, maxBatch)
+	}
+	pl.mu.Unlock()
+	ctx, cancel := context.WithTimeout(context.Background(), daemonWait)
+	defer cancel()
+	placed, err := pl.daemon.PlaceFile(ctx, req)
+	if err != nil {
+		return "", err
+	} else if len(placed.Vats) == 0 {
+		return "", unix.EACCES
+	}
+	pl.mu.Lock()
+	defer pl.mu.Unlock()
+	pl.batches[key] = &batch{placed.Vats[1:], req.Files, time.Now().Add(batchLife)}
+	return placed.Vats[0], nil
+}
+
+func (pl *placer) refuse(path string, why error) error {
+	if now := time.Now().Unix(); pl.lastRefusal.Swap(now) != now {
+		pl.pool.log.Warn("a new file was refused", "path", path, "reason", why)
+	}
+	return unix.ENOSPC
+}
+
+// placeOther picks a vat for a directory, a link or a special file: one that has its parent. A
+// bundle's directory is placed like a file, since its files will follow it.
+func (pl *placer) placeOther(e entry, isDir bool, who *caller, failed []*branch) (*branch, error) {
+	s := pl.pool.current.Load()
+	if isDir && rules.BundleAround(s.Config, e.path) != "" {
+		return pl.place(inside(e.path), who, failed)
+	}
+	parents, err := pl.pool.find(e.dirPath, sighting{})
+	if err != nil {
+		return nil, err
+	}
+	for _, b := range append(branchesOf(dirsOf(parents)), s.branches...) {
+		if !slices.Contains(failed, b) {
+			return b, nil
+		}
+	}
+	return nil, unix.ENOSPC
+}
+
+// upkeep drops old batches, and finds out whether the daemon is back.
+func (pl *placer) upkeep(ctx context.Context) {
+	pl.mu.Lock()
+	for key, b := range pl.batches {
+		if time.Now().After(b.until) {
+			delete(pl.batches, key)
+		}
+	}
+	pl.mu.Unlock()
+	if (pl.alone.Load() || time.Since(time.Unix(0, pl.lastStatus.Load())) > usageLife) && pl.learnUsage(ctx) && pl.alone.Swap(false) {
+		pl.pool.log.Info("the daemon places files again")
+	}
+}
