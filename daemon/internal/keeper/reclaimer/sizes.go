@@ -176,6 +176,12 @@ func (c *chooser) nextPastCap() (choice, bool) {
 		z.pending = z.pending[1:]
 		if z.taken[f.Path] {
 			continue
+		} else if f.Waits && !z.preview {
+			for _, member := range f.Members { // nothing else goes for the room that it is about to free
+				c.need.Free(rules.Shortage{Quota: member.Bytes, Disk: member.Bytes, Inodes: 1})
+			}
+			z.taken[f.Path], c.r.Sizes.unfinished = true, true
+			continue
 		}
 		known := rules.FileOf(z.view.Config, f.Label, f.Written, c.now)
 		expired := known.Class.Expired(known.Age)

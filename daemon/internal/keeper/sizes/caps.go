@@ -16,6 +16,9 @@ type Overflow struct {
 	Cap rules.Cap
 	// Members are those of its object, or the file alone.
 	Members []store.File
+	// Waits says that it has to go after older files of other vats. It frees more than the
+	// rest of the excess, so with it gone first, those would seem to be within the cap.
+	Waits bool
 }
 
 // A CapQuery asks which files are past a cap.
@@ -142,6 +145,7 @@ func (w *capWalk) take(limit rules.Cap, excess int64, streams []*stream) (taken 
 	if excess <= 0 || w.Cut {
 		return 0
 	}
+	elsewhere := false
 	for m, f := range w.merge(streams) {
 		at, why := place{m.Vat, f.Path}, rules.WhyKeep(rules.Delete, rules.Indexed(w.Config, f, w.Now))
 		_, gone := w.gone[at]
@@ -158,10 +162,11 @@ func (w *capWalk) take(limit rules.Cap, excess int64, streams []*stream) (taken 
 		if len(members) == 0 {
 			continue
 		} else if m == w.self {
-			w.Files = append(w.Files, Overflow{f, limit, members})
+			w.Files = append(w.Files, Overflow{f, limit, members, elsewhere && taken > excess})
 		} else if !slices.Contains(w.Others, m) {
 			w.Others = append(w.Others, m)
 		}
+		elsewhere = elsewhere || m != w.self
 		w.Cut = len(w.gone) >= w.Limit
 		if taken >= excess || w.Cut {
 			break

@@ -1,7 +1,7 @@
 // Package sizes works out a node's floors and caps, which span its vats. Each keeper
 // reads the others' indexes and deletes only its own files. What is within a floor or past a cap
 // depends on newer data, so keepers that delete at once come to the same answer, and
-// none waits for another. The package touches no vat's disk.
+// only the last file past a cap waits for the other vats. The package touches no vat's disk.
 package sizes
 
 import (
