@@ -7,6 +7,14 @@ import (
 	"golang.org/x/sys/unix"
 )
 
+// Prune removes dir if it is empty, and then its parents, up to the first that
+// keep wants kept.
+func (v *Vat) Prune(dir string, keep func(dir string) bool) {
+	for dir != "" && !keep(dir) && v.RemoveDir(dir) == nil {
+		dir, _ = Split(dir)
+	}
+}
+
 // RemoveDir removes a directory, if it is empty.
 func (v *Vat) RemoveDir(dir string) error {
 	parent, name, err := v.parent(dir)

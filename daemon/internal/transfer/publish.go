@@ -85,7 +85,7 @@ func (s *staging) makeDirs(d *draft, made map[string]bool) error {
 			continue
 		}
 		if err := s.vat.MakeDir(path, &vat.Owner{UID: dir.UID, GID: dir.GID, Mode: dir.Mode, ACL: dir.ACL}); err != nil {
-			_ = s.vat.RemoveDir(path) // it may be more open than the original
+			s.vat.Prune(path, func(dir string) bool { return dir != path }) // it may be more open than the original
 			s.vat.Forget()
 			return err
 		}
