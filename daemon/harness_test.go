@@ -65,9 +65,17 @@ func startBench(t testing.TB, text string) *bench {
 	return newBench(t, text).mark().start()
 }
 
+// withSpill in a bench's text leaves spill-over as the configuration has it.
+const withSpill = "# with spill-over\n"
+
 func (b *bench) load() (*config.Config, error) {
 	text := fmt.Sprintf("[node]\nname = %q\nstate_dir = \"$DIR/state\"\nsocket = \"$DIR/vatd.sock\"\n%s", b.name, b.text)
-	return config.Parse("vatd.toml", []byte(strings.ReplaceAll(text, "$DIR", b.dir)))
+	cfg, err := config.Parse("vatd.toml", []byte(strings.ReplaceAll(text, "$DIR", b.dir)))
+	// Spill-over moves files at moments of its own, and most tests say on which vat a file must be.
+	if err == nil && !strings.Contains(text, withSpill) {
+		cfg.Migration.Spill = false
+	}
+	return cfg, err
 }
 
 // mark makes and marks the vats.

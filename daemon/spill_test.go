@@ -28,7 +28,7 @@ func spillVats(names ...string) (text string) {
 	for _, name := range names {
 		text += fmt.Sprintf("[[vat]]\nname = %q\npath = \"$DIR/%[1]s\"\nlabels = [%[1]q]\ncapacity = \"3MiB\"\nheadroom = \"1000KiB\"\n", name)
 	}
-	return text
+	return withSpill + text
 }
 
 // fillForSpill writes a vat's worth of files, all of one age.
@@ -197,7 +197,7 @@ func TestTiersLoseNothingToABurst(t *testing.T) {
 }
 
 func TestSpillCrossesOnlyToNodesThatAgree(t *testing.T) {
-	a, b, c := startCluster(t, "")
+	a, b, c := startCluster(t, withSpill)
 	for _, n := range []*bench{a, b} {
 		must(t, n.reload("[cluster]", "[migration]\nmode = \"automatic\"\n[cluster]"))
 	}

@@ -166,7 +166,10 @@ func outcomeContenders(b *testing.B) []*contender {
 	}
 	fixed := newContender(b, "fixed")
 	fixed.dir = func(outcomeFile) (string, error) { return fixed.disks[1], nil }
-	return []*contender{asking, fixed}
+	through := newContender(b, "mount")
+	root := mountNode(through.Node).root
+	through.dir = func(outcomeFile) (string, error) { return root, nil }
+	return []*contender{asking, through, fixed}
 }
 
 func (c *contender) write(b *testing.B, f outcomeFile, data []byte) {

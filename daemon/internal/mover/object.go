@@ -57,12 +57,14 @@ func (p *pass) object(ctx context.Context, class string, indexed rules.Object) (
 		return false, nil
 	}
 	o, err := p.source.Moves().PrepareObject(ctx, indexed.Members[0].Path)
-	if err != nil || len(o.Members) == 0 {
-		p.progress = p.progress || err == nil // what is left of it goes in the next pass
+	if err != nil {
 		return false, err
-	} else if o.Err != nil {
-		stay(transfer.Reason(o.Err).Message)
+	} else if len(o.Members) == 0 {
+		p.progress = true // what is left of it goes in the next pass
 		return false, nil
+	} else if why := o.Err; why != nil {
+		stay(transfer.Reason(why).Message)
+		return false, nil //nolint:nilerr // it is why one object stays, and no fault of the pass
 	}
 	unsettled := func() bool { return p.isUnsettled(o.Files[0]) || p.unsettled[api.Path(o.Name())] }
 	obstacle := ""

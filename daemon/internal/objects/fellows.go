@@ -100,7 +100,7 @@ func indexedFellows(s *vats.Setup, kin rules.Kinship, path string) string {
 		if err != nil {
 			continue
 		}
-		found := false // a damaged index knows of no file
+		var found bool // a damaged index knows of no file
 		if kin.Bundle != "" {
 			found, _ = ix.HoldsBelow(kin.Bundle)
 		} else {

@@ -61,6 +61,7 @@ func (o *Local) PlaceFile(ctx context.Context, req api.FileRequest) (api.FilePla
 	w.DryRun = true // the other files may never come, so their refusal is not logged
 	for refusal := err; refusal == nil; name, refusal = o.chooseFor(ctx, w, req.Beside) {
 		out.Vats = append(out.Vats, name)
+		o.notePlaced(w, name)
 		if len(out.Vats) == files {
 			break
 		}
