@@ -129,7 +129,11 @@ func (t *patternTally) alwaysLost(u patternUse) string {
 	if u.key != "match" {
 		return ""
 	}
-	paths := slices.DeleteFunc(samplePaths(u.text), func(path string) bool { return !u.fits(path) })
+	var others []string
+	for _, class := range t.cfg.Classes {
+		others = slices.Concat(others, class.Match, class.Exclude)
+	}
+	paths := slices.DeleteFunc(samplePaths(u.text, others), func(path string) bool { return !u.fits(path) })
 	if len(paths) == 0 || slices.ContainsFunc(paths, func(path string) bool { return t.cfg.ClassOf(path) == u.class.Name }) {
 		return ""
 	}

@@ -2,6 +2,7 @@ package doctor
 
 import (
 	"io/fs"
+	"regexp"
 	"slices"
 	"strings"
 
@@ -15,10 +16,17 @@ const (
 	maxSamples = 4096
 )
 
+var negatedSet = regexp.MustCompile(`\[[!^]([^]\n]+)]`)
+
 // samplePaths spells a pattern out in each of its shapes: every alternative, and every
 // wildcard both short and long. Other patterns that take all of these take whatever it
-// matches. It returns nil if there are too many.
-func samplePaths(glob string) []string {
+// matches. The other patterns' sets may rule single characters out, so those are tried too.
+// It returns nil if there are too many.
+func samplePaths(glob string, others []string) []string {
+	letters := []string{anyName}
+	for _, set := range negatedSet.FindAllStringSubmatch(strings.Join(others, "\n"), -1) {
+		letters = append(letters, strings.Split(set[1], "")...)
+	}
 	var paths []string
 	var spell func(done, rest string)
 	spell = func(done, rest string) {
@@ -34,7 +42,7 @@ func samplePaths(glob string) []string {
 			}
 			return
 		}
-		texts, after := firstTerm(rest, done == "" || strings.HasSuffix(done, "/"))
+		texts, after := firstTerm(rest, letters, done == "" || strings.HasSuffix(done, "/"))
 		for _, text := range texts {
 			spell(done+text, after)
 		}
@@ -47,24 +55,25 @@ func samplePaths(glob string) []string {
 }
 
 // firstTerm returns texts that the start of a pattern matches, and the rest of it.
-func firstTerm(glob string, startsName bool) (texts []string, rest string) {
+func firstTerm(glob string, letters []string, startsName bool) (texts []string, rest string) {
 	const deep = 8 // more levels than a pattern spells out with single stars
 	one, many := anyName+"/", strings.Repeat(anyName+"/", deep)
+	names := append([]string{strings.Repeat(anyName, deep)}, letters...)
 	switch {
 	case startsName && glob == "**":
-		return []string{anyName, one + anyName, many + anyName}, ""
+		return append(names, one+anyName, many+anyName), ""
 	case startsName && strings.HasPrefix(glob, "**/"):
 		return []string{"", one, many}, glob[len("**/"):]
 	case glob[0] == '*':
-		return []string{strings.Repeat(anyName, deep), anyName, ""}, strings.TrimLeft(glob, "*")
+		return append(names, ""), strings.TrimLeft(glob, "*")
 	case glob[0] == '?':
-		return []string{anyName}, glob[1:]
+		return letters, glob[1:]
 	case glob[0] == '\\' && len(glob) > 1:
 		return []string{glob[1:2]}, glob[2:]
 	case glob[0] == '[':
 		for end := range len(glob) {
 			if glob[end] == ']' && doublestar.ValidatePattern(glob[:end+1]) {
-				return membersOf(glob[:end+1]), glob[end+1:]
+				return membersOf(glob[:end+1], letters), glob[end+1:]
 			}
 		}
 	}
@@ -72,8 +81,8 @@ func firstTerm(glob string, startsName bool) (texts []string, rest string) {
 }
 
 // membersOf returns the characters that a set like [a-z] names and holds, or one that it does not rule out.
-func membersOf(set string) (members []string) {
-	for _, c := range anyName + set {
+func membersOf(set string, letters []string) (members []string) {
+	for _, c := range strings.Join(letters, "") + set {
 		if doublestar.MatchUnvalidated(set, string(c)) {
 			members = append(members, string(c))
 		}

@@ -25,7 +25,9 @@ const (
 	firstPause = 250 * time.Millisecond
 	// One that waits to be admitted, or for writers, never gives up, and pauses as after so many.
 	patientTries = 4
-	maxStays     = 16 // reasons that a job lists
+	// A file whose hold changes during so many copies in a row stays.
+	restlessTries = 2
+	maxStays      = 16 // reasons that a job lists
 )
 
 // count notes a file that has moved. The mover's lock must be held.
@@ -62,6 +64,9 @@ func (m *Mover) run(ctx context.Context, j *job) {
 			continue
 		}
 		tries++
+		if errors.Is(err, keeper.ErrPinChanged) && tries > restlessTries {
+			err = nil // the file is listed among those that stay
+		}
 		if err == nil || tries > maxTries || errors.Is(err, errNoVat) {
 			break
 		}
