@@ -36,7 +36,8 @@ type branch struct {
 	overdue   atomic.Int32 // calls that were given up on, and have not returned
 	used      atomic.Int64 // bytes, as the daemon last said, and those created since
 	reclassed atomic.Pointer[map[string]string]
-	mirroring sync.Mutex // held while a directory is copied here
+	pinned    atomic.Pointer[map[uint64][]vat.Pin] // of files, by inode
+	mirroring sync.Mutex                           // held while a directory is copied here
 
 	mu       sync.Mutex
 	root     *sharedFD
@@ -82,6 +83,9 @@ func (b *branch) open() (*sharedFD, error) {
 	return root.use(), nil
 }
 
+// isMissing reports whether a call has failed because the vat is gone, and not because it hangs.
+func (b *branch) isMissing(err error) bool { return errors.Is(err, errAway) && b.overdue.Load() == 0 }
+
 func (b *branch) openMarked() (int, error) {
 	v, err := vat.Open(b.path, b.name)
 	if err != nil {
@@ -105,7 +109,7 @@ func (b *branch) openMarked() (int, error) {
 	return fd, nil
 }
 
-// readPins learns which paths have been given another class. What cannot be read stays as it was.
+// readPins learns which paths have been given another class, and which files have pins. What cannot be read stays as it was.
 func (b *branch) readPins(v *vat.Vat) {
 	info, err := v.Stat(ownDir + "/pins")
 	if err != nil || info == b.pins {
@@ -115,14 +119,18 @@ func (b *branch) readPins(v *vat.Vat) {
 	if err != nil {
 		return
 	}
-	classes := map[string]string{}
+	classes, files := map[string]string{}, map[uint64][]vat.Pin{}
 	for _, pin := range pins {
 		if pin.Class != "" {
 			classes[pin.Path] = pin.Class
 		}
+		if !pin.Dir && pin.Released == "" {
+			files[pin.Inode] = append(files[pin.Inode], pin)
+		}
 	}
 	b.pins = info
 	b.reclassed.Store(&classes)
+	b.pinned.Store(&files)
 }
 
 // A call says with whose rights the vats are asked, and how long each may take.

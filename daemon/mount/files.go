@@ -140,12 +140,12 @@ func openTarget(at target, flags int) (o opened, err error) {
 	}
 	o.found = at.found
 	o.fd, err = reopen(at.fd, flags)
-	if err != nil || !at.named || flags&unix.O_ACCMODE == unix.O_RDONLY {
+	if err != nil || at.path == "" || flags&unix.O_ACCMODE == unix.O_RDONLY {
 		return o, err
 	}
-	// The daemon may have held its lease just then, and unlinked the file while this open waited. From now on it cannot.
-	o.stat, err = statAt(o.fd, "")
-	if err == nil && o.Nlink == 0 {
+	// The daemon may just have unlinked the file, or set it aside with its bundle or sidecars. From now on it cannot.
+	o.stat, err = statPath(at.root, at.path)
+	if absent(err) || err == nil && o.id() != at.id() {
 		err = errMoved
 	}
 	if err != nil {

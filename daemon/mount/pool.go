@@ -196,17 +196,23 @@ func (p *pool) find(path string, known sighting) ([]found, error) {
 }
 
 func (p *pool) search(path string, known sighting) (copies []found, _ error) {
+	var away error // of the vat on which the known file was last seen
 	for _, a := range statEach(p.branches(), path) {
 		switch {
 		case a.err == nil:
 			copies = append(copies, found{a.on, a.value})
 		case absent(a.err):
+		case a.on == known.file.on && errors.Is(a.err, errAway):
+			away = a.err
 		case a.on == known.file.on, errors.Is(a.err, unix.ENAMETOOLONG), errors.Is(a.err, unix.EMFILE), errors.Is(a.err, unix.ENFILE), errors.Is(a.err, unix.ENOMEM):
 			// The file may well be there, and nobody is to make another in its place.
 			return nil, a.err
 		}
 	}
-	if len(copies) == 0 {
+	// It may have been moved before its vat went, as by a drain. No other file stands in for it.
+	if away != nil && !slices.ContainsFunc(copies, func(f found) bool { return f.version() == known.version }) {
+		return nil, away
+	} else if len(copies) == 0 {
 		return nil, unix.ENOENT
 	}
 	slices.SortStableFunc(copies, func(a, b found) int { return precedence(&a, &b, known) })

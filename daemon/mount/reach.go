@@ -12,10 +12,10 @@ var errMoved = errors.New("the file has left its vat")
 // A target is a node's file on a vat.
 type target struct {
 	found
-	fd    int  // perhaps opened with O_PATH
-	root  int  // of its vat
-	named bool // it was reached by its name
-	lost  bool // it was not, because others have removed it
+	fd   int    // perhaps opened with O_PATH
+	root int    // of its vat
+	path string // if it was reached by its name
+	lost bool   // it was not, because others have removed it
 }
 
 // reach runs fn on a node's file, wherever a move has taken it; for a directory, on its
@@ -27,7 +27,7 @@ func reach[T any](p *pool, s sighting, c call, fn func(target) (T, error)) (valu
 		}
 		if !s.isDir() {
 			value, err = reachByName(s.file.on, s, c, fn)
-			if !errors.Is(err, errMoved) {
+			if !errors.Is(err, errMoved) && !s.file.on.isMissing(err) {
 				return value, err
 			}
 		}
@@ -57,7 +57,7 @@ func reachByName[T any](on *branch, s sighting, c call, fn func(target) (T, erro
 			return value, err
 		}
 		defer closeFD(fd)
-		t := target{found: found{on: on}, fd: fd, root: root, named: true}
+		t := target{found: found{on: on}, fd: fd, root: root, path: s.path}
 		t.stat, err = statAt(fd, "")
 		if err != nil {
 			return value, err

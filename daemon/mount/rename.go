@@ -9,12 +9,14 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/vatd-project/vatd/daemon/api"
+	"github.com/vatd-project/vatd/daemon/client"
 )
 
 // A renaming is one call of rename. A file never changes vats by it: its new directory is made where it is.
 type renaming struct {
 	pool     *pool
 	intents  *intents
+	daemon   *client.Client
 	who      *caller
 	flags    uint
 	from, to entry
@@ -31,7 +33,7 @@ func (t *tree) Rename(_ <-chan struct{}, in *fuse.RenameIn, fromName, toName str
 		return status(unix.ESTALE)
 	}
 	defer p.lockForRename(link{fromDir, fromName}, link{toDir, toName})()
-	r := renaming{pool: p, intents: t.intents, who: p.callers.of(&in.InHeader), flags: uint(in.Flags)}
+	r := renaming{pool: p, intents: t.intents, daemon: t.placer.daemon, who: p.callers.of(&in.InHeader), flags: uint(in.Flags)}
 	var err error
 	if r.from, err = p.entry(fromDir, fromName); err != nil {
 		return status(err)
@@ -154,6 +156,9 @@ func (r *renaming) moveFile() (done bool, err error) {
 	file, path := r.sources[0], r.to.path
 	var note *intent
 	if slices.ContainsFunc(r.replaced, func(old found) bool { return old.on != file.on }) {
+		if err := r.prepareToReplace(file); err != nil {
+			return false, err
+		}
 		// Two disks keep no order between them: the old version must not go before the new one is safe.
 		if from := r.from.path; file.IsRegular() {
 			err = file.on.do(change, func(root int) error { return syncPath(root, from) })
