@@ -42,3 +42,17 @@ func TestMountReplacesOnlyWhatTheCallerMayRemove(t *testing.T) {
 	accessNode{m.Node}.says(1, accessBob, "echo mine >m/d/draft; mv -f m/d/draft m/d/f", "denied")
 	m.prints("cat b/d/f m/d/draft", "theirs mine")
 }
+
+func TestMountKeepsTheClassOfARenamedDirectory(t *testing.T) {
+	m := startMounted(t)
+	m.sh("mkdir -p a/video/x; vatctl reclass m/video/x plain; mv m/video/x m/video/y; vatctl rescan")
+	rig.Eventually(t, "the class has followed", func() bool { return m.sh("grep -c video/y a/.vatd/pins || true") == "1" })
+	m.killMount() // the next one reads the pins at once
+	m.mount()
+	m.sh("for f in 1 2 3 4; do echo >m/video/y/$f; done; vatctl rescan")
+	for _, f := range []string{"1", "2", "3", "4"} {
+		if e := rig.JSON[api.Explanation](m.Node, "explain", m.root+"/video/y/"+f); e.Class != "plain" {
+			t.Errorf("file %s on vat %s is of class %s", f, e.Vat, e.Class)
+		}
+	}
+}

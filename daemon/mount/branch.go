@@ -121,7 +121,7 @@ func (b *branch) readPins(v *vat.Vat) {
 	}
 	classes, files := map[string]string{}, map[uint64][]vat.Pin{}
 	for _, pin := range pins {
-		if pin.Class != "" {
+		if pin.Class != "" && (pin.Missing == nil || !pin.Missing.Dormant) {
 			classes[pin.Path] = pin.Class
 		}
 		if !pin.Dir && pin.Released == "" {

@@ -60,6 +60,9 @@ func (pl *placer) place(path string, who *caller, failed []*branch) (*branch, er
 	if key.beside = pl.fellows.find(s.branches, rules.KinshipOf(s.Config, path), path); slices.Contains(failed, key.beside) {
 		key.beside = nil
 	}
+	if key.beside == nil {
+		key.beside = reclassedHome(s, key.class, path, failed)
+	}
 	if len(failed) == 0 && !pl.alone.Load() {
 		name, err := pl.next(key, path, who)
 		if b := s.branch(name); err == nil && b != nil {
@@ -82,6 +85,24 @@ func (pl *placer) place(path string, who *caller, failed []*branch) (*branch, er
 		return b, nil
 	}
 	return nil, pl.refuse(path, errors.New("no vat that its class accepts is there and has room"))
+}
+
+// reclassedHome returns a vat on which the file would have its class, if there are others on
+// which it would not. A reclassified directory that is renamed is known only where it has a copy.
+func reclassedHome(s *setup, class *config.Class, path string, failed []*branch) *branch {
+	if class == s.Class(s.ClassOf(path)) { // as for nearly all files
+		return nil
+	}
+	var unaware []*branch
+	for i, b := range s.branches {
+		if s.classOn(s.branches[i:i+1], path) != class {
+			unaware = append(unaware, b)
+		}
+	}
+	if len(unaware) == 0 {
+		return nil
+	}
+	return roomiest(s, class, append(unaware, failed...))
 }
 
 // next takes a vat from the writer's batch, or asks for a new one.

@@ -93,9 +93,12 @@ func (s *setup) branch(name string) *branch {
 }
 
 // classOf returns the class of the file at path, or nil.
-func (s *setup) classOf(path string) *config.Class {
+func (s *setup) classOf(path string) *config.Class { return s.classOn(s.branches, path) }
+
+// classOn is classOf by the reclassifications of only some vats.
+func (s *setup) classOn(branches []*branch, path string) *config.Class {
 	for at := path; at != ""; at, _ = vat.Split(at) {
-		for _, b := range s.branches {
+		for _, b := range branches {
 			if classes := b.reclassed.Load(); classes != nil && s.Class((*classes)[at]) != nil {
 				return s.Class(s.Reclassed(path, (*classes)[at]))
 			}
