@@ -56,3 +56,28 @@ func TestMountKeepsTheClassOfARenamedDirectory(t *testing.T) {
 		}
 	}
 }
+
+func TestMountShowsNoOldNamesakeOfAFileThatIsDatedBack(t *testing.T) {
+	m := startMounted(t)
+	m.sh(`echo stale >a/f; touch -d 2021-01-01 a/f; echo fresh >b/f; echo restored >backup; touch -d 2020-01-01 backup; cp -p backup m/f`)
+	m.killMount()
+	m.mount()
+	m.prints("cat m/f a/f", "restored stale")
+}
+
+func TestMountPutsNothingOnADrainedVat(t *testing.T) {
+	m := startMounted(t)
+	m.sh("mkdir a/video; head -c 1M /dev/zero | tee b/ballast >c/ballast; vatctl rescan; vatctl drain a")
+	m.killMount() // the next one asks the daemon at once
+	m.mount()
+	rig.Eventually(t, "a link goes elsewhere", func() bool {
+		m.sh("ln -sf f m/video/link")
+		return m.vatsWith("video/link") != "a"
+	})
+	m.Kill()
+	m.sh("echo >m/video/f; mkdir m/video/d")
+	m.wantOn("b", "video/d")
+	if strings.Contains(m.vatsWith("video/*"), "a") {
+		t.Fatal("the drained vat has a new file")
+	}
+}

@@ -75,12 +75,40 @@ func (t *tree) SetAttr(_ <-chan struct{}, request *fuse.SetAttrIn, out *fuse.Att
 		if err := t.pool.permit(who, s.path); err != nil {
 			return err
 		}
+		if in.Valid&(fuse.FATTR_MTIME|fuse.FATTR_MTIME_NOW) == fuse.FATTR_MTIME && s.named && !s.isDir() {
+			if err := t.pool.keepHidden(s, who, time.Unix(int64(in.Mtime), int64(in.Mtimensec))); err != nil {
+				return err
+			}
+		}
 		f, err := t.pool.alter(s, who, func(fd int) error { return setAttributes(fd, &in) })
 		if err == nil {
 			t.pool.fillAttr(out, s.node, &f)
 		}
 		return err
 	}))
+}
+
+// keepHidden comes before a file is given a date, as by cp -p. It dates the file's namesakes
+// before that, or one of them would become the newest, and show in its place.
+func (p *pool) keepHidden(s sighting, who *caller, date time.Time) error {
+	const coarsest = 2 * time.Second // of file systems' dates
+	copies, _ := p.find(s.path, s)   // the change itself meets any error too
+	if len(copies) < 2 || copies[0].id() != s.file {
+		return nil
+	}
+	dates := []unix.Timespec{{Nsec: unix.UTIME_OMIT}, timespec(date.Add(-coarsest))}
+	for _, f := range copies[1:] {
+		if f.ModTime().Before(date) || f.version() == copies[0].version() { // a move takes its own copy back
+			continue
+		}
+		err := f.on.do(change.as(who), func(root int) error {
+			return withPath(root, s.path, func(fd int) error { return unix.UtimesNano(procPath(fd), dates) })
+		})
+		if err != nil && !absent(err) {
+			return err
+		}
+	}
+	return nil
 }
 
 // setAttributes leaves it to the vat's file system to clear set-user-ID bits, as it has the caller's rights.

@@ -35,6 +35,7 @@ type branch struct {
 
 	overdue   atomic.Int32 // calls that were given up on, and have not returned
 	used      atomic.Int64 // bytes, as the daemon last said, and those created since
+	draining  atomic.Bool  // as the daemon last said
 	reclassed atomic.Pointer[map[string]string]
 	pinned    atomic.Pointer[map[uint64][]vat.Pin] // of files, by inode
 	mirroring sync.Mutex                           // held while a directory is copied here

@@ -79,7 +79,7 @@ func (pl *placer) place(path string, who *caller, failed []*branch) (*branch, er
 	}
 	if key.class != nil && key.class.RequireAdmission {
 		return nil, pl.refuse(path, errors.New("the class requires admission"))
-	} else if key.beside != nil {
+	} else if key.beside != nil && !key.beside.draining.Load() {
 		return key.beside, nil
 	} else if b := roomiest(s, key.class, failed); b != nil {
 		return b, nil
@@ -157,12 +157,12 @@ func (pl *placer) placeOther(e entry, isDir bool, who *caller, failed []*branch)
 	if err != nil {
 		return nil, err
 	}
-	for _, b := range append(branchesOf(dirsOf(parents)), s.branches...) {
-		if !slices.Contains(failed, b) {
-			return b, nil
-		}
+	usable := slices.DeleteFunc(append(branchesOf(dirsOf(parents)), s.branches...), func(b *branch) bool { return slices.Contains(failed, b) })
+	if len(usable) == 0 {
+		return nil, unix.ENOSPC
 	}
-	return nil, unix.ENOSPC
+	// No drain would take it off a vat that is about to be taken out.
+	return usable[max(slices.IndexFunc(usable, func(b *branch) bool { return !b.draining.Load() }), 0)], nil
 }
 
 // upkeep drops old batches, and finds out whether the daemon is back.

@@ -8,6 +8,7 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
+	"github.com/vatd-project/vatd/daemon/api"
 	"github.com/vatd-project/vatd/daemon/config"
 )
 
@@ -45,13 +46,13 @@ func (s space) within(capacity, used int64) space {
 	return s
 }
 
-// roomiest returns the vat with the most free space that a class accepts, or nil. A capacity
-// only orders the vats: until the daemon is back to delete, a writer is better off past it.
+// roomiest returns the vat with the most free space that a class accepts and that is not draining, or nil.
+// A capacity only orders the vats: until the daemon is back to delete, a writer is better off past it.
 func roomiest(s *setup, class *config.Class, failed []*branch) (best *branch) {
 	var most int64
 	for i, a := range each(s.branches, look, measure) {
 		conf := &s.Vats[i]
-		if a.err != nil || a.value.available <= 0 || slices.Contains(failed, a.on) || class != nil && !class.Accepts(conf.Name, conf.Labels) {
+		if a.err != nil || a.value.available <= 0 || a.on.draining.Load() || slices.Contains(failed, a.on) || class != nil && !class.Accepts(conf.Name, conf.Labels) {
 			continue
 		}
 		if room := a.value.within(conf.Capacity, a.on.used.Load()).available; best == nil || room > most {
@@ -70,6 +71,7 @@ func (pl *placer) learnUsage(ctx context.Context) bool {
 	for _, v := range status.Vats {
 		if b := pl.pool.current.Load().branch(v.Name); b != nil && b.path == v.Path {
 			b.used.Store(v.UsedBytes)
+			b.draining.Store(v.State == api.StateDraining)
 		}
 	}
 	return err == nil
