@@ -227,10 +227,24 @@ func TestDeletesWhatABruteForceSortWould(t *testing.T) {
 	for _, bytes := range usage {
 		used += bytes
 	}
+	// Without a headroom every directory counts, until its last file has gone.
+	dirBytes, below := map[string]int64{}, map[string]int{}
+	for _, f := range all {
+		below[filepath.Dir(f.path)]++
+		for dir := filepath.Dir(f.path); dir != n.Dir; dir = filepath.Dir(dir) {
+			var st syscall.Stat_t
+			rig.Must(t, syscall.Lstat(dir, &st))
+			used, dirBytes[dir] = used+st.Blocks*512-dirBytes[dir], st.Blocks*512
+		}
+	}
 	const capacityKiB = 4000
 	var want []string
 	for i := 0; used > capacityKiB<<10; i++ {
 		want, used = append(want, all[i].path), used-usage[all[i].path]
+		dir := filepath.Dir(all[i].path)
+		if below[dir]--; below[dir] == 0 {
+			used -= dirBytes[dir]
+		}
 	}
 
 	// A capacity cut by more than half waits for a yes, which leaves time to look.
