@@ -74,6 +74,20 @@ func (f *sending) open() (*os.File, error) {
 	return file, nil
 }
 
+// unchanged is the last look before a copy gets its names, and has the file stay if it fails. Depart would
+// notice too, but until the copy was retracted a reader could find it, and a writer append to it.
+func (f *sending) unchanged() bool {
+	f.from.Forget()
+	for _, name := range f.Names {
+		info, err := f.from.Stat(name.Path)
+		if err == nil && (info.Inode != f.Inode || info.Modified != f.Modified) {
+			err = vat.ErrChanged
+		}
+		f.stay(err)
+	}
+	return f.Stays == nil
+}
+
 func (f *sending) stay(err error) {
 	if err != nil && f.Stays == nil {
 		f.Stays = Reason(err)
@@ -250,6 +264,9 @@ func (s *Sender) commit(ctx context.Context, b Batch, batch []*sending) error {
 		return err
 	}
 	s.Step("intended")
+	for i, f := range batch {
+		wanted[i] = wanted[i] && f.unchanged()
+	}
 	answer, err := s.Peer.Publish(ctx, Publication{b, wanted})
 	if err := judge(batch, answer, err); err != nil {
 		return err

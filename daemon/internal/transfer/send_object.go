@@ -136,6 +136,10 @@ func (s *Sender) commitObject(ctx context.Context, b Batch, o keeper.MoveObject,
 		return err
 	}
 	s.Step("intended")
+	if slices.ContainsFunc(batch, func(f *sending) bool { return !f.unchanged() }) {
+		s.abandon(ctx, b)
+		return s.Journal.Drop(intent)
+	}
 	if o.Bundle != "" {
 		batch = batch[:1]
 	}

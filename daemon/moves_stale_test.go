@@ -1,0 +1,38 @@
+package daemon
+
+import (
+	"os"
+	"sync/atomic"
+	"testing"
+
+	"github.com/vatd-project/vatd/daemon/api"
+)
+
+func TestCopyOfAFileThatWasRenamedMeanwhileNeverShows(t *testing.T) {
+	t.Parallel()
+	for _, members := range []int{1, 0, -1} { // a bundle, a file with sidecars, a lone file
+		b := newBench(t, moveVat("a", moveRoomy)+moveVat("b", moveRoomy)+bundleClass)
+		path := "c/lone"
+		if members < 0 {
+			b.write("a/"+path, 100, day)
+		} else {
+			path = b.writeObject("1", members)[0]
+		}
+		var renamed atomic.Bool
+		b.onStep = func(step string) {
+			if step == "intended" && !renamed.Swap(true) {
+				if err := os.Rename(b.path("a/"+path), b.path("a/c/renamed")); err != nil {
+					t.Error(err)
+				}
+			}
+			if b.exists("b/" + path) {
+				t.Errorf("at %s, %s is back under its old name", step, path)
+			}
+		}
+		b.mark().start()
+		b.moveDrain(api.DrainRequest{Vat: "a"})
+		if !renamed.Load() || !b.exists("a/c/renamed") && !b.exists("b/c/renamed") {
+			t.Errorf("%s was not renamed, or is lost", path)
+		}
+	}
+}
