@@ -37,13 +37,13 @@ func benchBundles(b *testing.B, parent string) {
 		benchBundleTree(b, root)
 		config := func(path string) string {
 			return fmt.Sprintf("confirm_above = \"100%%\"\n[[vat]]\nname = \"tree\"\npath = %q\ncapacity = %d\nheadroom = %d\n"+
-				"[[class]]\nname = \"events\"\ncurve = { points = [[\"0s\", 80], [\"100d\", 2]] }\n%s\n", path, (benchBundleCount+16)*benchBlock, 16*benchBlock, key)
+				"[[class]]\nname = \"events\"\ncurve = { points = [[\"0s\", 80], [\"100d\", 2]] }\n%s\n", path, (2*benchBundleCount+16)*benchBlock, 16*benchBlock, key)
 		}
 		n, room := rig.New(b, "bench", config("$DIR/empty")), int64(0)
 		n.Configure(config(root))
 		benchSettle(b, n.Start())
 		frees = append(frees, func() time.Duration {
-			room += 100 * benchBlock
+			room += 2 * 100 * benchBlock // a directory takes as much as its files
 			return benchTime(func() {
 				if r, err := n.Client.Reclaim(b.Context(), api.ReclaimRequest{Free: room}); err != nil || r.Bytes != 100*benchBlock {
 					b.Fatalf("freed %d bytes: %v", r.Bytes, err)
