@@ -69,6 +69,7 @@ func versionsOf(copies []found) (versions []version) {
 
 func (t *tree) Unlink(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
 	p, who := t.pool, t.pool.callers.of(in)
+	defer p.deferMoves()()
 	return status(p.inDir(in.NodeId, name, func(e entry) error {
 		if err := p.permit(who, e.path); err != nil {
 			return err

@@ -32,6 +32,7 @@ func (t *tree) Rename(_ <-chan struct{}, in *fuse.RenameIn, fromName, toName str
 	} else if fromDir == nil || toDir == nil {
 		return status(unix.ESTALE)
 	}
+	defer p.deferMoves()()
 	defer p.lockForRename(link{fromDir, fromName}, link{toDir, toName})()
 	r := renaming{pool: p, intents: t.intents, daemon: t.placer.daemon, who: p.callers.of(&in.InHeader), flags: uint(in.Flags)}
 	var err error

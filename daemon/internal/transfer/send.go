@@ -14,6 +14,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/vatd-project/vatd/daemon/api"
+	"github.com/vatd-project/vatd/daemon/internal/handover"
 	"github.com/vatd-project/vatd/daemon/internal/keeper"
 	"github.com/vatd-project/vatd/store"
 	"github.com/vatd-project/vatd/vat"
@@ -26,6 +27,8 @@ const (
 	// callWait bounds every call but Fill.
 	callWait = 2 * time.Minute
 	lockWait = 100 * time.Millisecond
+	// handoverWait is well within idleBatch.
+	handoverWait = 15 * time.Second
 )
 
 // A Sender moves files from one vat to one other.
@@ -264,7 +267,10 @@ func (s *Sender) commit(ctx context.Context, b Batch, batch []*sending) error {
 		return err
 	}
 	s.Step("intended")
+	lock, busy := s.beginHandover(ctx)
+	defer lock.Release()
 	for i, f := range batch {
+		f.stay(busy)
 		wanted[i] = wanted[i] && f.unchanged()
 	}
 	answer, err := s.Peer.Publish(ctx, Publication{b, wanted})
@@ -299,6 +305,16 @@ func (s *Sender) commit(ctx context.Context, b Batch, batch []*sending) error {
 		}
 	}
 	return s.conclude(ctx, intent)
+}
+
+// beginHandover holds the mount's renames back. A copy on another node is not in its tree.
+func (s *Sender) beginHandover(ctx context.Context) (handover.Lock, error) {
+	if _, local := s.Keeper(s.To); !local {
+		return handover.Lock{}, nil
+	}
+	ctx, cancel := context.WithTimeout(ctx, handoverWait)
+	defer cancel()
+	return handover.Begin(ctx, s.Source.Path())
 }
 
 // conclude has an intent's surplus copies retracted, and drops it.

@@ -136,6 +136,9 @@ func (s *Sender) commitObject(ctx context.Context, b Batch, o keeper.MoveObject,
 		return err
 	}
 	s.Step("intended")
+	lock, busy := s.beginHandover(ctx)
+	defer lock.Release()
+	all.stay(busy)
 	if slices.ContainsFunc(batch, func(f *sending) bool { return !f.unchanged() }) {
 		s.abandon(ctx, b)
 		return s.Journal.Drop(intent)
