@@ -6,6 +6,7 @@ import (
 	"testing"
 
 	"github.com/vatd-project/vatd/daemon/api"
+	"github.com/vatd-project/vatd/daemon/internal/handover"
 )
 
 func TestCopyOfAFileThatWasRenamedMeanwhileNeverShows(t *testing.T) {
@@ -34,5 +35,36 @@ func TestCopyOfAFileThatWasRenamedMeanwhileNeverShows(t *testing.T) {
 		if !renamed.Load() || !b.exists("a/c/renamed") && !b.exists("b/c/renamed") {
 			t.Errorf("%s was not renamed, or is lost", path)
 		}
+	}
+}
+
+func TestMountIsHeldBackWhileAFileIsOnTwoVats(t *testing.T) {
+	t.Parallel()
+	for _, members := range []int{1, 0, -1} {
+		b := newBench(t, moveVat("a", moveRoomy)+moveVat("b", moveRoomy)+bundleClass)
+		if members < 0 {
+			b.write("a/c/lone", 100, day)
+		} else {
+			b.writeObject("1", members)
+		}
+		root, err := os.Open(b.path("a"))
+		must(t, err)
+		busy := func() bool {
+			lock, err := handover.Defer(int(root.Fd()))
+			lock.Release()
+			return err != nil
+		}
+		var heldBack atomic.Bool
+		b.onStep = func(step string) {
+			if step == "confirmed" {
+				heldBack.Store(busy())
+			}
+		}
+		b.mark().start()
+		b.moveDrain(api.DrainRequest{Vat: "a"})
+		if !heldBack.Load() || busy() {
+			t.Errorf("with %d members, the mount is held back: %v during the move, %v after it", members, heldBack.Load(), busy())
+		}
+		must(t, root.Close())
 	}
 }

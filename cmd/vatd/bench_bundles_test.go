@@ -31,7 +31,7 @@ func benchBundleTree(b *testing.B, root string) {
 
 // benchBundles times the same small jobs on two equal trees, of which one has its directories as bundles.
 func benchBundles(b *testing.B, parent string) {
-	var frees, epochs []func() time.Duration
+	var frees, epochs []float64
 	for i, key := range []string{"", `bundles = ["events/*/*"]`} {
 		root := filepath.Join(parent, fmt.Sprint("bundles-", i))
 		benchBundleTree(b, root)
@@ -42,23 +42,24 @@ func benchBundles(b *testing.B, parent string) {
 		n, room := rig.New(b, "bench", config("$DIR/empty")), int64(0)
 		n.Configure(config(root))
 		benchSettle(b, n.Start())
-		frees = append(frees, func() time.Duration {
+		frees = append(frees, benchInTurn(51, func() time.Duration {
 			room += 2 * 100 * benchBlock // a directory takes as much as its files
 			return benchTime(func() {
 				if r, err := n.Client.Reclaim(b.Context(), api.ReclaimRequest{Free: room}); err != nil || r.Bytes != 100*benchBlock {
 					b.Fatalf("freed %d bytes: %v", r.Bytes, err)
 				}
 			})
-		})
-		epochs = append(epochs, func() time.Duration {
+		})...)
+		epochs = append(epochs, benchInTurn(51, func() time.Duration {
 			return benchTime(func() {
 				_, err := n.Client.RunEpoch(b.Context())
 				rig.Must(b, err)
 			})
-		})
+		})...)
+		n.Stop() // two such trees need more inotify watches than most machines allow
 	}
 	b.ReportMetric(0, "ns/op") // it would be the time of the set-up too
-	for job, s := range map[string][]float64{"free": benchInTurn(51, frees...), "epoch": benchInTurn(51, epochs...)} {
+	for job, s := range map[string][]float64{"free": frees, "epoch": epochs} {
 		b.ReportMetric(1000*s[0], job+"-plain-ms")
 		b.ReportMetric(1000*s[1], job+"-bundles-ms")
 		b.ReportMetric(s[1]/s[0], job+"-bundles/plain")
