@@ -63,10 +63,9 @@ func benchRestart(b *testing.B, t *benchTree) {
 			benchLaunch(b, n)
 			_, err := n.Client.Place(b.Context(), api.PlaceRequest{Class: "video", Size: files * benchBlock})
 			rig.Must(b, err)
+			// Until the scan has counted the directories, a place may fit without deleting.
+			rig.Eventually(b, "100 files are deleted", func() bool { return benchStatus(b, n).DeletedFiles >= 100 })
 		})
-		if v := benchStatus(b, n); v.DeletedFiles < 100 {
-			b.Fatalf("place answered after %d deletions", v.DeletedFiles)
-		}
 		memory.during(n, func() { benchSettle(b, n) })
 		return took
 	})
