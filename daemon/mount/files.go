@@ -73,6 +73,8 @@ func (t *table) attach(h *handle, f *found) *backing {
 	} else if n.backing.file != h.file {
 		if len(n.links) > 0 {
 			heir := t.addLocked(n.number, f)
+			t.forgetLocked(n.heir, 1)
+			n.heir, heir.lookups = heir, 1
 			t.carried[n.number], n.file, n.lost = heir, n.backing.file, true
 			for _, at := range slices.Clone(n.links) {
 				t.unlinkLocked(at)

@@ -51,6 +51,9 @@ type node struct {
 	remains *sharedFD
 	handles []*handle
 	backing *backing // while it has handles
+	// heir has taken over its names and number. It holds one lookup of the heir, since the
+	// kernel forgets its first at once when a name turns out to lead to another node.
+	heir *node
 
 	// unsynced says of a directory that it has been copied to a vat since it was last synced.
 	unsynced atomic.Bool
@@ -265,7 +268,10 @@ func (t *table) swap(a, b link, now int64) {
 func (t *table) forget(id, lookups uint64) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	n := t.byID[id]
+	t.forgetLocked(t.byID[id], lookups)
+}
+
+func (t *table) forgetLocked(n *node, lookups uint64) {
 	if n == nil || n == t.root {
 		return
 	} else if n.lookups -= min(lookups, n.lookups); n.lookups > 0 {
@@ -274,7 +280,8 @@ func (t *table) forget(id, lookups uint64) {
 	for len(n.links) > 0 {
 		t.unlinkLocked(n.links[0])
 	}
-	delete(t.byID, id)
+	delete(t.byID, n.id)
+	t.forgetLocked(n.heir, 1)
 	if t.byFile[n.file] == n {
 		delete(t.byFile, n.file)
 	}
