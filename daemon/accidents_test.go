@@ -2,6 +2,7 @@ package daemon
 
 import (
 	"fmt"
+	"os"
 	"slices"
 	"strings"
 	"testing"
@@ -77,10 +78,22 @@ func TestASilentCheapPutGivesWayToDearerData(t *testing.T) {
 	b.mark().fill("a/gold", 20)
 	b.start()
 	silent := b.beginPut(api.PutRequest{Class: "tin", Name: "silent", Size: 1500 * kib}, 1400*kib)
+	awaitDraft := func(size int64) {
+		eventually(t, fmt.Sprint("a draft has ", size, " bytes"), func() bool {
+			drafts, err := os.ReadDir(b.path("a/.vatd/tmp"))
+			must(t, err)
+			return slices.ContainsFunc(drafts, func(d os.DirEntry) bool {
+				info, err := d.Info()
+				return err == nil && info.Size() == size
+			})
+		})
+	}
+	awaitDraft(1400 * kib)
 	for i := range 16 {
 		_, err := b.putZeros("gold", fmt.Sprint("new", i), 100*kib)
 		must(t, err)
 	}
+	awaitDraft(0)
 	wantError(t, silent.finish(100*kib), api.CodeRefused, "worth more has taken its room")
 	b.reclaim()
 	b.wantCount("a", 36)

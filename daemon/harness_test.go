@@ -242,7 +242,7 @@ func must(t testing.TB, err error) {
 func wantError(t testing.TB, err error, code api.Code, part string) {
 	t.Helper()
 	if !errors.Is(err, &api.Error{Code: code}) || !strings.Contains(err.Error(), part) {
-		t.Fatalf("got error %#v, want %s with %q", err, code, part)
+		t.Fatalf("got error %q, want %s with %q", err, code, part)
 	}
 }
 
