@@ -70,8 +70,9 @@ touch -d 2020-01-01 d/e/6 d/e d`)
 		"flock":  `touch lock; flock lock sh -c '! flock -n lock true'; flock -n lock true`,
 		"exec":   `cp /bin/echo .; test "$(./echo it runs)" = "it runs"`,
 		"tar":    `tar -C ../../../source --format=posix --acls --xattrs -Sc . | tar --acls --xattrs -x; ` + sameAsSource,
-		// The second run replaces each file, most of them from another vat.
-		"rsync": `rsync -aHAX ../../../source/ .; rsync -aHAXI ../../../source/ .; ` + sameAsSource,
+		// The second run replaces each file, most of them from another vat. Without the
+		// window, rsync does not set a date that is right to the second.
+		"rsync": `rsync -aHAX --modify-window=-1 ../../../source/ .; rsync -aHAXI --modify-window=-1 ../../../source/ .; ` + sameAsSource,
 		"ffmpeg": `ffmpeg -v error -f lavfi -i testsrc=d=6:s=64x48:r=10 -g 10 -c:v mpeg2video -f hls -hls_time 1 -hls_list_size 0 -hls_flags temp_file live.m3u8
 ffmpeg -v error -i live.m3u8 -c copy -movflags +faststart whole.mp4
 test "$(ffmpeg -v error -xerror -i whole.mp4 -f framecrc - | grep -c '^0,')" = 60`,
