@@ -34,7 +34,7 @@ func TestAFaultyConfigurationIsToldToThoseWhoWait(t *testing.T) {
 		}
 		return len(ended) > 0
 	})
-	if <-ended; status.ProcessState.ExitCode() != 4 || !strings.Contains(said.String(), `unknown key "colour"`) {
-		t.Errorf("%v: %s", status.ProcessState, said)
+	if err := <-ended; status.ProcessState.ExitCode() != 4 || !strings.Contains(said.String(), `unknown key "colour"`) {
+		t.Errorf("%v: %s", err, said)
 	}
 }
