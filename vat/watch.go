@@ -9,6 +9,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/fsnotify/fsnotify"
@@ -27,7 +28,10 @@ type Watcher struct {
 	wake     func()
 	done     chan struct{}
 	caughtUp chan struct{}
-	dirs     map[string]*watchedDir
+	// awaited is true while CatchUp waits, and hurry ends a pause.
+	awaited atomic.Bool
+	hurry   chan struct{}
+	dirs    map[string]*watchedDir
 	// unwatched are the dirs that have no watch, and gap is why the first has none.
 	unwatched map[string]bool
 	gap       error
@@ -44,7 +48,7 @@ type watchedDir struct{ children map[string]struct{} }
 // Watch starts a watcher with no directories. It calls wake, which must not
 // block, when there are changes to take.
 func Watch(root string, wake func()) *Watcher {
-	return &Watcher{root: root, wake: wake, done: make(chan struct{}), caughtUp: make(chan struct{}, 1),
+	return &Watcher{root: root, wake: wake, done: make(chan struct{}), caughtUp: make(chan struct{}, 1), hurry: make(chan struct{}, 1),
 		dirs: map[string]*watchedDir{}, unwatched: map[string]bool{}, changed: map[string]bool{}}
 }
 
@@ -58,6 +62,7 @@ func (w *Watcher) Close() {
 
 func (w *Watcher) collect() {
 	defer close(w.done)
+	var repeats repeats
 	for {
 		select {
 		case e, open := <-w.notify.Events:
@@ -66,12 +71,12 @@ func (w *Watcher) collect() {
 			}
 			path := strings.TrimPrefix(e.Name[min(len(w.root), len(e.Name)):], "/")
 			if path == ownDir {
-				select {
-				case w.caughtUp <- struct{}{}:
-				default:
-				}
+				signal(w.caughtUp)
 			} else if path != "" && !notData(path) {
 				w.note(path, e.Op)
+			}
+			if repeats.tooFast(e) {
+				w.pause()
 			}
 		case err, open := <-w.notify.Errors:
 			if !open {
@@ -155,6 +160,9 @@ func (w *Watcher) CatchUp(v *Vat) {
 	if w.notify == nil || w.Gap() != nil || w.dirs[""] == nil || unix.UtimesNanoAt(v.root(), ownDir, now, unix.AT_SYMLINK_NOFOLLOW) != nil {
 		return
 	}
+	w.awaited.Store(true)
+	defer w.awaited.Store(false)
+	signal(w.hurry)
 	select {
 	case <-w.caughtUp:
 	case <-time.After(2 * time.Second): // the queue overflowed, and Take will say so
@@ -182,7 +190,7 @@ func (w *Watcher) Add(dir string) {
 
 func (w *Watcher) watch(dir string) error {
 	if w.notify == nil {
-		notify, err := fsnotify.NewBufferedWatcher(1024)
+		notify, err := fsnotify.NewWatcher() // with no buffer, so that it pauses when collect does
 		if err != nil {
 			return fmt.Errorf("inotify is not to be had (%w); raise the sysctl fs.inotify.max_user_instances", err)
 		}

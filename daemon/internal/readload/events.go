@@ -1,8 +1,6 @@
 package readload
 
 import (
-	"bytes"
-	"encoding/binary"
 	"os"
 	"path"
 	"sync"
@@ -86,13 +84,14 @@ func (e *events) close() {
 }
 
 // watch adds a directory, or learns the new name of one that was renamed.
-func (e *events) watch(dir string) {
+func (e *events) watch(dir string) { e.watchFor(dir, watchMask) }
+
+func (e *events) watchFor(dir string, mask uint32) {
 	conn, err := e.queue.SyscallConn()
 	if err != nil {
 		return
 	}
 	_ = conn.Control(func(fd uintptr) { // it fails only after close
-		mask := uint32(unix.IN_ACCESS | unix.IN_CLOSE_NOWRITE | unix.IN_ONLYDIR | unix.IN_DONT_FOLLOW | unix.IN_EXCL_UNLINK)
 		id, err := unix.InotifyAddWatch(int(fd), e.root+"/"+dir, mask)
 		e.mu.Lock()
 		defer e.mu.Unlock()
@@ -131,23 +130,7 @@ func (e *events) take() (guesses map[string]guess, partial bool) {
 	return guesses, e.partial
 }
 
-func (e *events) collect() {
-	buf := make([]byte, 256<<10)
-	for {
-		n, err := e.queue.Read(buf)
-		if err != nil {
-			return
-		}
-		e.count(buf[:n])
-		select {
-		case <-e.done:
-			return
-		case <-time.After(pause):
-		}
-	}
-}
-
-func (e *events) count(buf []byte) {
+func (e *events) count(batch []readEvent) {
 	e.mu.Lock()
 	if e.stale {
 		e.stale = false
@@ -155,22 +138,19 @@ func (e *events) count(buf []byte) {
 	}
 	e.mu.Unlock()
 	closes := map[*file]float64{} // has every file that was touched
-	for len(buf) >= unix.SizeofInotifyEvent {
-		dir, mask := int32(binary.NativeEndian.Uint32(buf)), binary.NativeEndian.Uint32(buf[4:])
-		end := unix.SizeofInotifyEvent + int(binary.NativeEndian.Uint32(buf[12:]))
-		name := bytes.TrimRight(buf[unix.SizeofInotifyEvent:end], "\x00")
-		buf = buf[end:]
+	for _, event := range batch {
+		dir, name, mask := event.dir, event.name, event.mask
 		switch {
 		case mask&unix.IN_IGNORED != 0:
 			e.forget(dir)
 		case mask&unix.IN_ISDIR != 0 || len(name) == 0: // a listing, such as vatd's own scan
 		case mask&unix.IN_ACCESS != 0:
-			if f := e.file(fileKey{dir, string(name)}); f != nil {
+			if f := e.file(event.fileKey); f != nil {
 				f.read = true
 				closes[f] += 0
 			}
 		default:
-			if f := e.files[fileKey{dir, string(name)}]; f != nil && f.read {
+			if f := e.files[event.fileKey]; f != nil && f.read {
 				f.read = false
 				closes[f]++
 			}
