@@ -66,6 +66,8 @@ func (in *solveScanner) class() (c placement.Class) {
 			c.Value = in.number()
 		case "read_rate":
 			c.ReadRate = in.number()
+		case "new_read_rate":
+			c.NewReadRate = new(in.number())
 		case "vats":
 			c.Vats = make([]string, 0, 4)
 			in.list(func() { c.Vats = append(c.Vats, in.name()) })

@@ -22,12 +22,19 @@ type wireReport struct {
 	StoredBytes                         []int64
 	Vats                                []wireVat
 	Horizon                             float64
+	ByAge                               []wireAges // of the classes that have them
+}
+
+type wireAges struct {
+	Class    uint32 // index into Classes
+	New, Old float64
 }
 
 type wireVat struct {
 	Name                  string
 	Capacity, Undeletable int64
 	ReadLimit, WriteLimit float64
+	ReadLoad              float64
 	Accepts               []bool   // by class
 	RowClass              []uint32 // index into Classes
 	RowValue              []float64
@@ -40,7 +47,7 @@ func encodeReport(r Report) ([]byte, error) {
 	for i, v := range r.Vats {
 		w.Vats[i] = wireVat{
 			Name: v.Name, Capacity: v.Capacity, Undeletable: v.Undeletable,
-			ReadLimit: v.ReadLimit, WriteLimit: v.WriteLimit, Accepts: make([]bool, len(r.Classes)),
+			ReadLimit: v.ReadLimit, WriteLimit: v.WriteLimit, ReadLoad: v.ReadLoad, Accepts: make([]bool, len(r.Classes)),
 		}
 		vats[v.Name] = &w.Vats[i]
 	}
@@ -53,6 +60,9 @@ func encodeReport(r Report) ([]byte, error) {
 		w.ReadLoad = append(w.ReadLoad, c.ReadLoad)
 		w.Fallback = append(w.Fallback, c.FallbackReadRate)
 		w.StoredBytes = append(w.StoredBytes, c.StoredBytes)
+		if c.ByAge != nil {
+			w.ByAge = append(w.ByAge, wireAges{uint32(i), c.ByAge.New, c.ByAge.Old})
+		}
 		for _, name := range c.Vats {
 			if v := vats[name]; v != nil {
 				v.Accepts[i] = true
@@ -91,6 +101,9 @@ func decodeReport(node string, data []byte) (Report, error) {
 			ReadLoad: w.ReadLoad[i], StoredBytes: w.StoredBytes[i], FallbackReadRate: w.Fallback[i],
 		}
 	}
+	for _, a := range w.ByAge {
+		r.Classes[a.Class].ByAge = &ReadsByAge{a.New, a.Old}
+	}
 	for i, v := range w.Vats {
 		rows := make([]Stored, len(v.RowClass))
 		for j, class := range v.RowClass {
@@ -98,7 +111,7 @@ func decodeReport(node string, data []byte) (Report, error) {
 		}
 		r.Vats[i] = VatReport{
 			Name: v.Name, Capacity: v.Capacity, Undeletable: v.Undeletable,
-			ReadLimit: v.ReadLimit, WriteLimit: v.WriteLimit, Stored: rows,
+			ReadLimit: v.ReadLimit, WriteLimit: v.WriteLimit, ReadLoad: v.ReadLoad, Stored: rows,
 		}
 		for class, accepted := range v.Accepts {
 			if accepted {
@@ -113,10 +126,13 @@ func (w wireReport) valid() bool {
 	n := len(w.Classes)
 	ok := validColumn(n, w.Value...) && validColumn(n, w.Incoming...) && validColumn(n, w.ReadLoad...) &&
 		validColumn(n, w.Fallback...) && validColumn(n, w.StoredBytes...) && validColumn(1, w.Horizon)
+	for _, a := range w.ByAge {
+		ok = ok && int(a.Class) < n && validColumn(2, a.New, a.Old)
+	}
 	for _, v := range w.Vats {
 		rows := len(v.RowClass)
 		ok = ok && v.Name != "" && len(v.Accepts) == n &&
-			validColumn(2, v.Capacity, v.Undeletable) && validColumn(2, v.ReadLimit, v.WriteLimit) &&
+			validColumn(2, v.Capacity, v.Undeletable) && validColumn(3, v.ReadLimit, v.WriteLimit, v.ReadLoad) &&
 			validColumn(rows, v.RowValue...) && validColumn(rows, v.RowBytes...)
 		for _, class := range v.RowClass {
 			ok = ok && int(class) < n

@@ -22,11 +22,14 @@ func drawReport(t *rapid.T) Report {
 			Name: fmt.Sprint("c", i), Value: amount.Draw(t, "value"), Incoming: amount.Draw(t, "incoming"),
 			ReadLoad: amount.Draw(t, "load"), StoredBytes: size.Draw(t, "stored"), FallbackReadRate: amount.Draw(t, "rate"),
 		})
+		if rapid.Bool().Draw(t, "by age") {
+			r.Classes[i].ByAge = &ReadsByAge{New: amount.Draw(t, "new"), Old: amount.Draw(t, "old")}
+		}
 	}
 	for i := range rapid.IntRange(0, 3).Draw(t, "vats") {
 		v := VatReport{
 			Name: fmt.Sprint("v", i), Capacity: size.Draw(t, "capacity"), Undeletable: size.Draw(t, "undeletable"),
-			ReadLimit: amount.Draw(t, "read"), WriteLimit: amount.Draw(t, "write"),
+			ReadLimit: amount.Draw(t, "read"), WriteLimit: amount.Draw(t, "write"), ReadLoad: amount.Draw(t, "vat's load"),
 		}
 		for j := range r.Classes {
 			c := &r.Classes[j]

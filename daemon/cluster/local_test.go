@@ -49,6 +49,21 @@ func TestLocalSchedule(t *testing.T) {
 	})
 }
 
+// Node b reports no rates by age, as an older release does.
+func TestMergeKeepsNewDataAndFixedLoadApart(t *testing.T) {
+	got := merge([]Report{{
+		Vats:    []VatReport{{Name: "x", ReadLoad: 100, Stored: []Stored{{"video", 30, 10}}}},
+		Classes: []ClassReport{{Name: "video", Incoming: 6, ReadLoad: 80, StoredBytes: 10, ByAge: &ReadsByAge{New: 9, Old: 1}}},
+	}, {
+		Vats:    []VatReport{{Name: "y", Stored: []Stored{{"video", 30, 30}}}},
+		Classes: []ClassReport{{Name: "video", Incoming: 2, ReadLoad: 150, StoredBytes: 30}},
+	}}, Settings{Epoch: time.Minute}, nil)
+	c := got.Classes[0]
+	if c.ReadRate != (10+150)/40 || *c.NewReadRate != (6*9+2*5)/8 || got.Vats[0].FixedLoad != 100-10*4 || got.Vats[1].FixedLoad != 0 {
+		t.Errorf("got %+v, and a rate of %g for new data", got, *c.NewReadRate)
+	}
+}
+
 func TestMerge(t *testing.T) {
 	reports := []Report{{
 		Node: "a",

@@ -63,7 +63,10 @@ type VatReport struct {
 	Undeletable int64   // part of Capacity, and not in Stored
 	ReadLimit   float64 // 0 is none
 	WriteLimit  float64 // 0 is none
-	Stored      []Stored
+	// ReadLoad is what its disk is expected to serve without the new data that the
+	// plan places, load of no class included. 0 leaves it to the classes' rates.
+	ReadLoad float64
+	Stored   []Stored
 }
 
 // Stored is one row of a vat's value histogram: deletable bytes of one class at one value.
@@ -84,6 +87,8 @@ type ClassReport struct {
 	// the nodes, their ratio is the class's read rate.
 	ReadLoad    float64
 	StoredBytes int64
+	// ByAge is nil if young and old data are taken to be read alike.
+	ByAge *ReadsByAge
 	// FallbackReadRate, in bytes read per second per stored byte, stands in for
 	// that ratio while no node stores any of the class.
 	FallbackReadRate float64
@@ -91,10 +96,41 @@ type ClassReport struct {
 	Vats []string
 }
 
+// ReadsByAge has the read rates of the data that a plan adds and of the data that it
+// displaces, in bytes read per second per byte.
+type ReadsByAge struct{ New, Old float64 }
+
 // classTotal adds up the nodes' parts of a class.
 type classTotal struct {
 	class                      placement.Class
 	readLoad, stored, fallback float64
+	newLoad                    float64 // on class.Incoming
+	byAge                      bool    // some node has told of it
+}
+
+// add takes in one node's part, of which incoming bytes arrive within the common horizon.
+func (t *classTotal) add(c ClassReport, incoming float64) {
+	t.class.Incoming += incoming
+	t.stored += float64(c.StoredBytes)
+	if c.ByAge != nil {
+		t.readLoad += c.ByAge.Old * float64(c.StoredBytes)
+		t.newLoad += c.ByAge.New * incoming
+		t.byAge = true
+		return
+	}
+	t.readLoad += c.ReadLoad
+	t.newLoad += c.ReadLoad / max(float64(c.StoredBytes), 1) * incoming
+}
+
+// setRates turns the sums into the class's read rates.
+func (t *classTotal) setRates() {
+	t.class.ReadRate = t.fallback
+	if t.stored > 0 {
+		t.class.ReadRate = t.readLoad / t.stored
+	}
+	if t.byAge && t.class.Incoming > 0 {
+		t.class.NewReadRate = new(t.newLoad / t.class.Incoming)
+	}
 }
 
 // merge turns reports into the solver's input. Where they disagree the earlier
@@ -119,9 +155,7 @@ func merge(reports []Report, s Settings, last *Plan) placement.State {
 				t = &classTotal{class: placement.Class{Name: c.Name, Value: c.Value, Vats: []string{}}, fallback: c.FallbackReadRate}
 				totals[c.Name] = t
 			}
-			t.class.Incoming += c.Incoming * (horizon / r.seconds(s.Epoch))
-			t.readLoad += c.ReadLoad
-			t.stored += float64(c.StoredBytes)
+			t.add(c, c.Incoming*(horizon/r.seconds(s.Epoch)))
 			for _, vat := range c.Vats {
 				if at, open := owner[vat]; open && at == i {
 					t.class.Vats = append(t.class.Vats, vat)
@@ -131,10 +165,7 @@ func merge(reports []Report, s Settings, last *Plan) placement.State {
 	}
 	for _, name := range slices.Sorted(maps.Keys(totals)) {
 		t := totals[name]
-		t.class.ReadRate = t.fallback
-		if t.stored > 0 {
-			t.class.ReadRate = t.readLoad / t.stored
-		}
+		t.setRates()
 		state.Classes = append(state.Classes, t.class)
 	}
 	state.Stored = make([]placement.Stored, 0, rows)
@@ -145,13 +176,14 @@ func merge(reports []Report, s Settings, last *Plan) placement.State {
 			}
 			vat := placement.Vat{
 				Name: v.Name, Capacity: float64(v.Capacity), Undeletable: float64(v.Undeletable),
-				ReadLimit: v.ReadLimit, WriteLimit: v.WriteLimit * horizon,
+				ReadLimit: v.ReadLimit, WriteLimit: v.WriteLimit * horizon, FixedLoad: v.ReadLoad,
 			}
 			for _, row := range v.Stored {
 				if totals[row.Class] == nil { // what is of no class is never deleted
 					vat.Undeletable += float64(row.Bytes)
 					continue
 				}
+				vat.FixedLoad = max(vat.FixedLoad-totals[row.Class].class.ReadRate*float64(row.Bytes), 0)
 				state.Stored = append(state.Stored, placement.Stored{Vat: v.Name, Class: row.Class, Value: row.Value, Bytes: float64(row.Bytes)})
 			}
 			state.Vats = append(state.Vats, vat)

@@ -111,18 +111,19 @@ func (m *model) read(s State) error {
 	m.alpha, m.vats, m.classes = s.Alpha, make([]vat, len(s.Vats)), make([]class, len(s.Classes))
 	for i, v := range s.Vats {
 		if err := cmp.Or(vats.add(v.Name), checkFields("vats", i,
-			field{"capacity", v.Capacity, maxQuantity}, field{"read_limit", v.ReadLimit, maxQuantity},
+			field{"capacity", v.Capacity, maxQuantity}, field{"read_limit", v.ReadLimit, maxQuantity}, field{"fixed_load", v.FixedLoad, maxQuantity},
 			field{"undeletable", v.Undeletable, maxQuantity}, field{"write_limit", v.WriteLimit, maxQuantity})); err != nil {
 			return err
 		}
 		if v.ReadLimit > 0 && v.ReadLimit < minReadLimit {
 			return invalidf(element("vats", i)+".read_limit", "is %g; use at least %g, or 0 for none", v.ReadLimit, minReadLimit)
 		}
-		m.vats[i] = vat{Vat: v, usable: max(v.Capacity-v.Undeletable, 0)}
+		m.vats[i] = vat{Vat: v, usable: max(v.Capacity-v.Undeletable, 0), load: v.FixedLoad}
 	}
 	for i, c := range s.Classes {
 		if err := cmp.Or(classes.add(c.Name), checkFields("classes", i, field{"incoming", c.Incoming, maxQuantity},
-			field{"value", c.Value, retention.MaxValue}, field{"read_rate", c.ReadRate, maxQuantity})); err != nil {
+			field{"value", c.Value, retention.MaxValue}, field{"read_rate", c.ReadRate, maxQuantity},
+			optional("new_read_rate", c.NewReadRate, maxQuantity))); err != nil {
 			return err
 		}
 		accepts := make([]int32, len(c.Vats))
@@ -133,7 +134,7 @@ func (m *model) read(s State) error {
 			}
 		}
 		slices.Sort(accepts)
-		m.classes[i] = class{Class: c, accepts: slices.Compact(accepts)}
+		m.classes[i] = class{Class: c, accepts: slices.Compact(accepts), newRate: *cmp.Or(c.NewReadRate, &s.Classes[i].ReadRate)}
 	}
 	if err := m.readStored(s.Stored, vats, classes); err != nil {
 		return err

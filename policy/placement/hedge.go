@@ -89,7 +89,7 @@ func (h *hedger) deal(routes [][]float64) {
 		for k, to := range c.accepts {
 			v := &h.vats[to]
 			if route[k] = v.weight; v.tilt > 0 {
-				route[k] *= math.Exp(min(max(v.tilt*(v.targetRate()-c.ReadRate), -100), 100))
+				route[k] *= math.Exp(min(max(v.tilt*(v.targetRate()-c.newRate), -100), 100))
 			}
 		}
 		for k, least := 0, 1e-3*slices.Max(route); k < len(route); k++ {
@@ -112,7 +112,7 @@ func (h *hedger) sum(routes [][]float64) {
 		c := &h.m.classes[i]
 		for k, bytes := range routes[i] {
 			m := &h.vats[c.accepts[k]].moments
-			m[0], m[1], m[2] = m[0]+bytes, m[1]+bytes*c.ReadRate, m[2]+bytes*c.ReadRate*c.ReadRate
+			m[0], m[1], m[2] = m[0]+bytes, m[1]+bytes*c.newRate, m[2]+bytes*c.newRate*c.newRate
 		}
 	}
 }

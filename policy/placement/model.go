@@ -54,6 +54,7 @@ type piece struct {
 
 type class struct {
 	Class
+	newRate float64 // the read rate of its new bytes
 	accepts []int32
 	bounds  []bounds // on the share of each accepted vat; nil if there are none
 	// The columns from first up to end place or lose its new bytes.
@@ -122,8 +123,36 @@ func (m *model) measure() {
 	}
 	m.capacity = cmp.Or(m.capacity, 1)
 	for _, c := range m.classes {
-		m.rateUnit = max(m.rateUnit, c.ReadRate)
+		m.rateUnit = max(m.rateUnit, c.ReadRate, c.newRate)
 	}
+	if m.rateUnit == 0 {
+		return
+	}
+	for _, v := range m.vats { // beside faint rates, a fixed load would otherwise dwarf every other number
+		m.rateUnit = max(m.rateUnit, v.FixedLoad/m.capacity)
+	}
+}
+
+// readRate is that of the bytes that a column moves about.
+func (m *model) readRate(f flow) float64 {
+	if f.kind == placed || f.kind == pinned {
+		return m.classes[f.class].newRate
+	}
+	return m.classes[f.class].ReadRate
+}
+
+// lossCost is the cost of a new byte that is not placed. Writers write it all the
+// same, so it is also charged for its reads, as if they were spread evenly over its
+// vats. Without that, the cheapest way to lower γ is to lose what is read most.
+func (m *model) lossCost(c *class) float64 {
+	cost, limits := m.alpha*c.Value, 0.0
+	if c.NewReadRate == nil || len(c.accepts) == 0 {
+		return cost
+	}
+	for _, v := range c.accepts {
+		limits += cmp.Or(m.vats[v].ReadLimit, unbounded)
+	}
+	return cost + (1-m.alpha)*loadWeight*m.capacity*c.newRate/limits
 }
 
 // reserve refuses a program that is too large, and makes room for any other.
@@ -169,9 +198,9 @@ func (m *model) addVatRows() {
 }
 
 // add adds a column with the terms that its flow implies, and counts it towards limitRows.
-func (m *model) add(f flow, value, upper float64, supply int32, limitRows ...int32) {
+func (m *model) add(f flow, cost, upper float64, supply int32, limitRows ...int32) {
 	var buffer [7]lp.Term
-	terms, rate := buffer[:0], m.classes[f.class].ReadRate/m.rateUnit
+	terms, rate := buffer[:0], m.readRate(f)/m.rateUnit
 	if f.kind == deleted || f.kind == moved {
 		v := &m.vats[f.from]
 		terms = append(terms, lp.Term{Row: v.spaceRow, Value: -1}, lp.Term{Row: v.loadRow, Value: -rate})
@@ -183,7 +212,7 @@ func (m *model) add(f flow, value, upper float64, supply int32, limitRows ...int
 	for _, row := range limitRows {
 		terms = append(terms, lp.Term{Row: row, Value: 1})
 	}
-	m.lp.AddColumn(m.alpha*value, upper, supply, terms...)
+	m.lp.AddColumn(cost, upper, supply, terms...)
 	m.flows = append(m.flows, f)
 }
 
@@ -195,12 +224,12 @@ var unbounded = math.Inf(1)
 func (m *model) addNewData(index int32) {
 	c := &m.classes[index]
 	c.first = int32(len(m.flows))
-	free := c.Incoming
+	free, lossCost := c.Incoming, m.lossCost(c)
 	for k, b := range c.bounds {
 		if amount := b.least * c.Incoming; amount > 0 {
 			supply := m.lp.AddSupply(amount)
 			m.add(flow{kind: pinned, class: index, to: int16(c.accepts[k])}, 0, unbounded, supply)
-			m.add(flow{kind: unplaced, class: index}, c.Value, unbounded, supply)
+			m.add(flow{kind: unplaced, class: index}, lossCost, unbounded, supply)
 			free -= amount
 		}
 	}
@@ -213,7 +242,7 @@ func (m *model) addNewData(index int32) {
 			}
 			m.add(flow{kind: placed, class: index, to: int16(v)}, 0, upper, supply)
 		}
-		m.add(flow{kind: unplaced, class: index}, c.Value, unbounded, supply)
+		m.add(flow{kind: unplaced, class: index}, lossCost, unbounded, supply)
 	}
 	c.end = int32(len(m.flows))
 }
@@ -225,7 +254,7 @@ func (m *model) addStoredData(from, totalRow int32) {
 	v.first = int32(len(m.flows))
 	if m.movement == nil {
 		for _, p := range v.pieces {
-			m.add(flow{kind: deleted, class: p.class, from: int16(from)}, p.value, p.bytes, lp.None)
+			m.add(flow{kind: deleted, class: p.class, from: int16(from)}, m.alpha*p.value, p.bytes, lp.None)
 		}
 		return
 	}
@@ -238,7 +267,7 @@ func (m *model) addStoredData(from, totalRow int32) {
 			supplies[p.class], classes = supply, append(classes, p.class)
 		}
 		m.lp.Supplies[supply] += p.bytes
-		m.add(flow{kind: deleted, class: p.class, from: int16(from)}, p.value, p.bytes, supply)
+		m.add(flow{kind: deleted, class: p.class, from: int16(from)}, m.alpha*p.value, p.bytes, supply)
 	}
 	pairRows := map[int32]int32{}
 	for _, c := range classes {
@@ -258,7 +287,7 @@ func (m *model) addStoredData(from, totalRow int32) {
 				}
 				pairRows[to] = row
 			}
-			m.add(flow{moved, c, int16(from), int16(to)}, pair.Cost, unbounded, supplies[c], row, totalRow)
+			m.add(flow{moved, c, int16(from), int16(to)}, m.alpha*pair.Cost, unbounded, supplies[c], row, totalRow)
 		}
 	}
 }

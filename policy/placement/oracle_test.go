@@ -1,6 +1,7 @@
 package placement
 
 import (
+	"cmp"
 	"math"
 	"slices"
 	"testing"
@@ -52,11 +53,16 @@ func oracleObjective(s State, plan *Plan) (float64, error) {
 	}
 	type rows struct{ space, load, write map[int]float64 }
 	vats, classes := map[string]rows{}, map[string]Class{}
-	gamma := o.variable(2 * (1 - s.Alpha))
+	// gamma counts from the least that the fixed loads allow, so that keeping nothing is feasible.
+	gamma, least, readLimits := o.variable(2*(1-s.Alpha)), 0.0, map[string]float64{}
+	for _, v := range s.Vats {
+		readLimits[v.Name] = cmp.Or(v.ReadLimit, math.Inf(1))
+		least = max(least, v.FixedLoad/readLimits[v.Name])
+	}
 	for _, v := range s.Vats {
 		r := rows{o.atMost(max(v.Capacity-v.Undeletable, 0) / total), map[int]float64{}, map[int]float64{}}
 		if v.ReadLimit > 0 {
-			r.load = o.atMost(0)
+			r.load = o.atMost(1e4 * max(least*v.ReadLimit-v.FixedLoad, 0) / total)
 			r.load[gamma] = -1e4 * v.ReadLimit / total
 		}
 		if v.WriteLimit > 0 {
@@ -64,7 +70,7 @@ func oracleObjective(s State, plan *Plan) (float64, error) {
 		}
 		vats[v.Name] = r
 	}
-	everything := 0.0 // the loss if nothing is kept
+	everything := 2 * (1 - s.Alpha) * least // the loss if nothing is kept
 	keep := func(c Class, vat string, worth float64) int {
 		j := o.variable(-s.Alpha * worth)
 		vats[vat].space[j], vats[vat].load[j] = 1, 1e4*c.ReadRate
@@ -74,9 +80,15 @@ func oracleObjective(s State, plan *Plan) (float64, error) {
 		classes[c.Name] = c
 		amount, previous := c.Incoming/total, 0.0
 		everything += s.Alpha * c.Value * amount
+		readLimit, charge := 0.0, 0.0 // for the reads of a new byte that is lost
 		for _, vat := range c.Vats {
-			previous += s.Previous[c.Name][vat]
+			previous, readLimit = previous+s.Previous[c.Name][vat], readLimit+readLimits[vat]
 		}
+		if c.NewReadRate != nil && readLimit > 0 {
+			c.ReadRate = *c.NewReadRate
+			charge = 2 * (1 - s.Alpha) * c.ReadRate * total / readLimit
+		}
+		everything += charge * amount
 		// A share is its least value and a further part; only what it sends can be stored.
 		least, spare := make([]float64, len(c.Vats)), 1.0
 		bounded := s.MaxShareChange != nil && previous > 0
@@ -89,6 +101,7 @@ func oracleObjective(s State, plan *Plan) (float64, error) {
 		shares := o.atMost(max(spare, 0) * amount)
 		for k, vat := range c.Vats {
 			stored, further := keep(c, vat, c.Value), o.variable(0)
+			o.costs[stored] -= charge
 			vats[vat].write[stored], shares[further] = 1, 1
 			sent := o.atMost(least[k] * amount)
 			sent[stored], sent[further] = 1, -1

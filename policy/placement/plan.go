@@ -76,7 +76,7 @@ func (m *model) outcomes(s lp.Solution) []outcome {
 		if bytes == 0 || f.kind == peak || f.kind == kept || f.kind == unplaced {
 			continue
 		}
-		load := bytes * m.classes[f.class].ReadRate
+		load := bytes * m.readRate(f)
 		if f.kind == deleted || f.kind == moved {
 			outcomes[f.from].load -= load
 		}

@@ -26,7 +26,7 @@ func (m *model) newPour(c *class, bytes []float64, total float64, outcomes []out
 		bytes: bytes, allowed: slices.Repeat([]float64{unbounded}, n), writable: make([]float64, n),
 	}
 	for k, v := range c.accepts {
-		p.vats[k], p.intake[k], p.loadCost[k] = &m.vats[v], outcomes[v].intake, outcomes[v].loadPrice*c.ReadRate
+		p.vats[k], p.intake[k], p.loadCost[k] = &m.vats[v], outcomes[v].intake, outcomes[v].loadPrice*c.newRate
 		if c.bounds != nil {
 			p.allowed[k] = c.bounds[k].most * total
 		}

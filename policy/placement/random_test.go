@@ -89,5 +89,15 @@ func randomState(seed uint64, vats, classes, levels int) State {
 			s.Previous[c.Name] = map[string]float64{anyVat().Name: share, anyVat().Name: 1 - share}
 		}
 	}
+	if chance(0.4) {
+		for i, v := range s.Vats {
+			s.Vats[i].FixedLoad = pick(0, 0.1, 1) * part() * v.ReadLimit
+		}
+		for i := range s.Classes {
+			if chance(0.7) {
+				s.Classes[i].NewReadRate = new(2e-4 * part() * pick(0, 1, 100))
+			}
+		}
+	}
 	return s
 }

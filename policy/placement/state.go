@@ -31,6 +31,9 @@ type Vat struct {
 	Capacity float64 `json:"capacity"`
 	// ReadLimit is in bytes per second; 0 means none.
 	ReadLimit float64 `json:"read_limit"`
+	// FixedLoad is the bytes read per second that no plan changes, beyond what
+	// Stored and the classes' ReadRate come to.
+	FixedLoad float64 `json:"fixed_load,omitempty"`
 	// Undeletable bytes take up capacity and are not listed in Stored.
 	Undeletable float64 `json:"undeletable,omitempty"`
 	// WriteLimit caps the new and moved bytes taken in one epoch; 0 means none.
@@ -46,6 +49,9 @@ type Class struct {
 	Value float64 `json:"value"`
 	// ReadRate is bytes read per second per stored byte.
 	ReadRate float64 `json:"read_rate"`
+	// NewReadRate takes the place of ReadRate for new bytes, which readers tend to
+	// favour. If it is given, new bytes are read even where the plan does not keep them.
+	NewReadRate *float64 `json:"new_read_rate,omitempty"`
 	// Vats names the acceptable vats. An empty list accepts none.
 	Vats []string `json:"vats"`
 }
