@@ -35,8 +35,8 @@ func Choose(history []float64, opts Options) *Model {
 		keep, shortest = max(keep, keptCycles*seasons[len(seasons)-1]), seasons[0]
 	}
 	s := prepare(history, keep, shortest)
-	split := s.split()
-	if split == 0 || floats.Min(s.values) == floats.Max(s.values) {
+	split := splitOf(s)
+	if split == 0 || floats.Min(s.Values) == floats.Max(s.Values) {
 		m := plain(s)
 		m.keep = keep
 		return m
@@ -60,16 +60,16 @@ func Choose(history []float64, opts Options) *Model {
 	if best.method == nil {
 		return plain(s)
 	}
-	if rival := try(models(s.values[:split], seasons)...); rival.method != nil {
+	if rival := try(models(series{Values: s.Values[:split], Filled: s.Filled[:split]}, seasons)...); rival.method != nil {
 		simple := best
 		// Two methods that are about as good err in different ways, so their average beats a bet on either.
 		both := try(average{simple.method, rival.method})
 		if rival.beats(both, scores[0].Error) && rival.beats(simple, scores[0].Error) {
 			best = rival
-			best.method = refit(rival.method, s.values)
+			best.method = refit(rival.method, s)
 		} else if both.method != nil && both.beats(simple, scores[0].Error) {
 			best = both
-			best.method = average{simple.method, refit(rival.method, s.values)}
+			best.method = average{simple.method, refit(rival.method, s)}
 		}
 	}
 	slices.SortStableFunc(scores, func(a, b Score) int { return cmp.Compare(a.Error, b.Error) })
@@ -78,15 +78,15 @@ func Choose(history []float64, opts Options) *Model {
 	return m
 }
 
-// split is where the last third of the observed values starts, or 0 if they are too few.
-func (s series) split() int {
-	held := len(s.observed()) / 3
+// splitOf is where the last third of the observed values starts, or 0 if they are too few.
+func splitOf(s series) int {
+	held := len(s.Observed()) / 3
 	if held < minHeldOut {
 		return 0
 	}
-	t := len(s.values)
+	t := len(s.Values)
 	for held > 0 {
-		if t--; !s.filled[t] {
+		if t--; !s.Filled[t] {
 			held--
 		}
 	}
@@ -96,7 +96,7 @@ func (s series) split() int {
 // plain is the model of a history that is too short or too flat to compare models on.
 func plain(s series) *Model {
 	m := baseline{season: 1}.describe()
-	switch values := s.observed(); {
+	switch values := s.Observed(); {
 	case len(values) == 1:
 		m.sigma = values[0] // one value says nothing of the spread, so do not claim certainty
 	case len(values) > 1 && floats.Min(values) < floats.Max(values):
@@ -105,15 +105,15 @@ func plain(s series) *Model {
 	return m
 }
 
-func fit(y []float64, order arima.Order) (method, error) {
-	m, err := arima.Fit(y, order, order.ExactCost(len(y)) <= cheapLikelihood)
+func fit(s series, order arima.Order) (method, error) {
+	m, err := arima.Fit(s, order, order.ExactCost(len(s.Values)) <= cheapLikelihood)
 	return fitted{m}, err
 }
 
 // refit fits an ARIMA model again, to the whole history.
-func refit(m method, y []float64) method {
+func refit(m method, s series) method {
 	if f, ok := m.(fitted); ok {
-		if whole, err := fit(y, f.Order); err == nil {
+		if whole, err := fit(s, f.Order); err == nil {
 			return whole
 		}
 	}
@@ -137,7 +137,7 @@ func baselines(n int, seasons []int, totals bool) (methods []method) {
 }
 
 // models fits the ARIMA models that train is long enough for, simplest first.
-func models(train []float64, seasons []int) (methods []method) {
+func models(train series, seasons []int) (methods []method) {
 	orders := []arima.Order{{D: 1, Constant: true}, {D: 1, Q: 1}, {P: 1, Q: 1, Constant: true}, {D: 1, Q: 1, Constant: true}, {P: 2, Q: 1, Constant: true}}
 	for _, season := range seasons {
 		orders = append(orders,
@@ -166,21 +166,27 @@ type trial struct {
 func (t trial) beats(other trial, scale float64) bool { return t.err < (1-margin)*other.err-1e-9*scale }
 
 func holdOut(m method, s series, split int, opts Options) trial {
-	held := len(s.values) - split
+	var observed []int // the held-out steps that can be scored
+	for t := split; t < len(s.Values); t++ {
+		if !s.Filled[t] {
+			observed = append(observed, t)
+		}
+	}
+	held := len(observed)
 	horizon := min(max(opts.Horizon, 1), held)
 	// With a short horizon, more origins are needed to see all of the held-out part.
 	count := min(max(origins, min(2*held/horizon+1, 20*origins)), held)
-	forecast, spread, out := m.read(s.values), m.spread(horizon), make([]float64, horizon)
+	forecast, spread, out := m.read(s), m.spread(horizon), make([]float64, horizon)
 	t := trial{method: m, misses: make([]float64, 0, count*horizon)}
 	for i := range count {
-		origin := split + i*held/count
-		out := out[:min(horizon, len(s.values)-origin)]
+		origin := observed[i*held/count]
+		out := out[:min(horizon, len(s.Values)-origin)]
 		forecast(origin, out)
 		for h, mean := range out {
-			if s.filled[origin+h] {
+			if s.Filled[origin+h] {
 				continue
 			}
-			miss := math.Abs(s.values[origin+h] - max(mean, 0))
+			miss := math.Abs(s.Values[origin+h] - max(mean, 0))
 			t.misses = append(t.misses, miss/spread[h])
 			if opts.Totals {
 				miss *= miss

@@ -80,14 +80,14 @@ type Model struct {
 func (m *Model) Forecast(history []float64, steps int) []Point {
 	points := make([]Point, min(max(steps, 0), MaxHorizon))
 	s := prepare(history, m.keep, m.Season)
-	if len(s.values) == 0 {
+	if len(s.Values) == 0 {
 		return points
 	}
-	if m.method == nil || len(s.values) < m.method.minPoints() {
+	if m.method == nil || len(s.Values) < m.method.minPoints() {
 		m = plain(s)
 	}
 	means := make([]float64, len(points))
-	m.method.read(s.values)(len(s.values), means)
+	m.method.read(s)(len(s.Values), means)
 	for h, spread := range m.method.spread(len(points)) {
 		points[h] = Point{max(means[h], 0), m.sigma * spread}
 	}

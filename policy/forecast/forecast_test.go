@@ -85,6 +85,7 @@ func TestShortAndFlatHistories(t *testing.T) {
 		{[]float64{math.NaN()}, Point{}},
 		{[]float64{7}, Point{7, 7}},
 		{[]float64{1, 3}, Point{2, math.Sqrt(3)}},
+		{slices.Concat([]float64{1, 9}, gap(50), []float64{2}), Point{4, math.Sqrt(19 * 4.0 / 3)}},
 		{slices.Repeat([]float64{5}, 500), Point{5, 0}},
 		{[]float64{10, 20, 30, 40, 50, 60}, Point{70, 0}},
 		{[]float64{50, 40, 30, 20, 10, 0}, Point{0, 0}},
@@ -92,6 +93,44 @@ func TestShortAndFlatHistories(t *testing.T) {
 		got := Choose(c.history, Options{Horizon: 1, Seasons: []int{24}}).Forecast(c.history, 1)[0]
 		if math.Abs(got.Mean-c.want.Mean)+math.Abs(got.Sigma-c.want.Sigma) > 1e-9 {
 			t.Errorf("%v: got %v, want %v", c.history, got, c.want)
+		}
+	}
+}
+
+func gap(steps int) []float64 { return slices.Repeat([]float64{math.NaN()}, steps) }
+
+// A line from the spike across the gap would lift every mean, and hide the noise.
+func TestGapsDoNotCount(t *testing.T) {
+	const level, noise, spike = 100, 10, 160
+	y := generate(400, noise, func(int) float64 { return level })
+	y = slices.Concat(y[:390], []float64{spike}, gap(1000), y[390:])
+	models := []*Model{Choose(y, Options{Horizon: 1}), Choose(y, Options{Horizon: 1, Totals: true})}
+	for _, order := range []string{"(0,0,0)", "(1,0,0)", "(0,1,1)"} {
+		for _, conditional := range []bool{false, true} {
+			m, err := FitARIMA(y, order, conditional)
+			if err != nil {
+				t.Fatal(err)
+			}
+			models = append(models, m)
+		}
+	}
+	for _, m := range models {
+		got := m.Forecast(y, 1)[0]
+		if math.Abs(got.Mean-level) > noise/2 || math.Abs(got.Sigma-noise) > noise/4.0 {
+			t.Errorf("%s gives %v; want about %d and %d", m.Name, got, level, noise)
+		}
+	}
+}
+
+func TestASeasonalBaselineSkipsGaps(t *testing.T) {
+	// The second point of the season was seen once, and the third never.
+	nan := math.NaN()
+	s := prepare([]float64{1, 50, nan, 4, 1, nan, nan, 4}, 0, 4)
+	for _, last := range []int{1, baselineCycles} {
+		got := make([]float64, 4)
+		baseline{season: 4, last: last}.read(s)(len(s.Values), got)
+		if want := []float64{1, 50, 3, 4}; !slices.Equal(got, want) {
+			t.Errorf("over %d seasons: got %v, want %v", last, got, want)
 		}
 	}
 }

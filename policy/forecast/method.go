@@ -17,8 +17,8 @@ import (
 // A method is a baseline or a fitted ARIMA model.
 type method interface {
 	minPoints() int
-	// read returns a function that fills out with the forecast from y[:origin].
-	read(y []float64) func(origin int, out []float64)
+	// read returns a function that fills out with the forecast from the steps of s before origin.
+	read(s series) func(origin int, out []float64)
 	// spread is each step's standard error, in units of the first's.
 	spread(steps int) []float64
 	// describe is a Model of this method, yet without its sigma.
@@ -34,7 +34,7 @@ type baseline struct {
 
 func (b baseline) minPoints() int { return b.season * min(max(b.last, 1), 2) }
 
-func (b baseline) read(y []float64) func(int, []float64) {
+func (b baseline) read(s series) func(int, []float64) {
 	var same []float64
 	return func(origin int, out []float64) {
 		for h := range out {
@@ -42,10 +42,7 @@ func (b baseline) read(y []float64) func(int, []float64) {
 				out[h] = out[h-b.season]
 				continue
 			}
-			same = same[:0]
-			for t := origin + h - b.season; t >= 0 && (b.last == 0 || len(same) < b.last); t -= b.season {
-				same = append(same, y[t])
-			}
+			same = b.lookBack(same[:0], s, origin+h-b.season)
 			if b.median {
 				slices.Sort(same)
 				out[h] = (same[(len(same)-1)/2] + same[len(same)/2]) / 2
@@ -54,6 +51,20 @@ func (b baseline) read(y []float64) func(int, []float64) {
 			}
 		}
 	}
+}
+
+// lookBack appends the values observed at step from and at the same point of
+// earlier seasons. Where the last few seasons have none, it goes on to the latest one.
+func (b baseline) lookBack(same []float64, s series, from int) []float64 {
+	for t, seasons := from, 0; t >= 0 && (b.last == 0 || seasons < b.last || len(same) == 0); t, seasons = t-b.season, seasons+1 {
+		if !s.Filled[t] {
+			same = append(same, s.Values[t])
+		}
+	}
+	if len(same) == 0 { // this point of the season has always been a gap
+		same = append(same, s.Values[from])
+	}
+	return same
 }
 
 func (b baseline) spread(steps int) []float64 {
@@ -87,9 +98,9 @@ func (b baseline) describe() *Model {
 
 type fitted struct{ *arima.Model }
 
-func (f fitted) minPoints() int                        { return f.MinPoints() }
-func (f fitted) read(y []float64) func(int, []float64) { return f.Run(y).Forecast }
-func (f fitted) spread(steps int) []float64            { return f.Spread(steps) }
+func (f fitted) minPoints() int                     { return f.MinPoints() }
+func (f fitted) read(s series) func(int, []float64) { return f.Run(s).Forecast }
+func (f fitted) spread(steps int) []float64         { return f.Spread(steps) }
 
 func (f fitted) describe() *Model {
 	m := &Model{Name: fmt.Sprintf("ARIMA(%d,%d,%d)", f.P, f.D, f.Q), Season: f.Season, method: f}
@@ -119,8 +130,8 @@ type average struct{ baseline, model method }
 
 func (a average) minPoints() int { return max(a.baseline.minPoints(), a.model.minPoints()) }
 
-func (a average) read(y []float64) func(int, []float64) {
-	first, second := a.baseline.read(y), a.model.read(y)
+func (a average) read(s series) func(int, []float64) {
+	first, second := a.baseline.read(s), a.model.read(s)
 	var other []float64
 	return func(origin int, out []float64) {
 		other = append(other[:0], out...)
@@ -172,10 +183,10 @@ func FitARIMA(history []float64, order string, conditional bool) (*Model, error)
 	}
 	o.Constant = o.Lost() == 0
 	s := prepare(history, maxFitted, o.Season)
-	if !conditional && len(s.values) >= o.MinPoints() && o.ExactCost(len(s.values)) > maxLikelihood {
+	if !conditional && len(s.Values) >= o.MinPoints() && o.ExactCost(len(s.Values)) > maxLikelihood {
 		return nil, errors.New("the series and season are too long for exact likelihood; fit by conditional sum of squares")
 	}
-	f, err := arima.Fit(s.values, o, !conditional)
+	f, err := arima.Fit(s, o, !conditional)
 	if err != nil {
 		return nil, err
 	}

@@ -3,22 +3,22 @@ package forecast
 import (
 	"math"
 	"slices"
+
+	"github.com/vatd-project/vatd/policy/forecast/internal/arima"
 )
 
 // maxValue keeps sums of squares finite.
 const maxValue = 1e100
 
-// A series is a history without gaps.
-type series struct {
-	values []float64
-	filled []bool // where a gap was
-}
+// A series is a history whose gaps have been filled, and marked.
+type series = arima.Series
 
 func known(v float64) bool { return math.Abs(v) <= maxValue }
 
 // prepare takes the last keep steps of history from the first known value on,
 // and fills the gaps. A long gap repeats the season before it, if there is
-// one; any other is bridged by a straight line.
+// one; any other is bridged by a straight line. The guesses only stand in
+// where a model has nothing else to start from.
 func prepare(history []float64, keep, season int) series {
 	const longGap = 3
 	last := len(history) - 1
@@ -32,10 +32,10 @@ func prepare(history []float64, keep, season int) series {
 		history = history[max(last+1-keep, 0):]
 	}
 	history = history[slices.IndexFunc(history, known):]
-	s := series{make([]float64, len(history)), make([]bool, len(history))}
+	s := series{Values: make([]float64, len(history)), Filled: make([]bool, len(history))}
 	for t := 0; t < len(history); {
 		if known(history[t]) {
-			s.values[t] = max(history[t], 0)
+			s.Values[t] = max(history[t], 0)
 			t++
 			continue
 		}
@@ -43,28 +43,17 @@ func prepare(history []float64, keep, season int) series {
 		for end < len(history) && !known(history[end]) {
 			end++
 		}
-		before, after := s.values[start-1], s.values[start-1]
+		before, after := s.Values[start-1], s.Values[start-1]
 		if end < len(history) {
 			after = max(history[end], 0)
 		}
 		for ; t < end; t++ {
-			s.filled[t] = true
-			s.values[t] = before + (after-before)*float64(t-start+1)/float64(end-start+1)
+			s.Filled[t] = true
+			s.Values[t] = before + (after-before)*float64(t-start+1)/float64(end-start+1)
 			if season > 0 && t >= season && end-start > longGap {
-				s.values[t] = s.values[t-season]
+				s.Values[t] = s.Values[t-season]
 			}
 		}
 	}
 	return s
-}
-
-// observed is the values that were not filled in.
-func (s series) observed() []float64 {
-	values := make([]float64, 0, len(s.values))
-	for t, v := range s.values {
-		if !s.filled[t] {
-			values = append(values, v)
-		}
-	}
-	return values
 }

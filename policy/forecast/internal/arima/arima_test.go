@@ -55,14 +55,14 @@ func TestFitRecoversTheProcessAndItsIntervals(t *testing.T) {
 	const train, ahead = 5000, 6
 	y := sample(2 * train)
 	for _, exact := range []bool{false, true} {
-		m, err := Fit(y[:train], mixed.Order, exact)
+		m, err := Fit(Series{Values: y[:train]}, mixed.Order, exact)
 		if err != nil {
 			t.Fatal(err)
 		}
 		if off := max(math.Abs(m.AR[0]-0.5), math.Abs(m.MA[0]-0.4), math.Abs(m.SAR[0]-0.3), math.Abs(m.SMA[0]+0.6)); off > 0.08 {
 			t.Errorf("fitted %+v", m)
 		}
-		run, out, inside := m.Run(y), make([]float64, ahead), 0.0
+		run, out, inside := m.Run(Series{Values: y}), make([]float64, ahead), 0.0
 		reach := 1.96 * math.Sqrt(m.Variance) * m.Spread(ahead)[ahead-1]
 		for origin := train - ahead; origin < len(y)-ahead; origin++ {
 			if run.Forecast(origin, out); math.Abs(out[ahead-1]-y[origin+ahead-1]) <= reach {

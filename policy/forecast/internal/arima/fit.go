@@ -15,17 +15,18 @@ func (o Order) ExactCost(n int) int {
 	return (n-o.Lost())*max(ar, o.Q+o.SQ*o.Season+1) + ar*ar
 }
 
-// Fit estimates a stationary, invertible model of y by conditional sum of
+// Fit estimates a stationary, invertible model of s by conditional sum of
 // squares, and then, if exact is set, by maximum likelihood from there.
-func Fit(y []float64, order Order, exact bool) (*Model, error) {
-	if len(y) < order.MinPoints() {
-		return nil, fmt.Errorf("the model needs at least %d points, and the series has %d", order.MinPoints(), len(y))
+func Fit(s Series, order Order, exact bool) (*Model, error) {
+	observed := len(s.Observed())
+	if observed < order.MinPoints() {
+		return nil, fmt.Errorf("the model needs at least %d points, and the series has %d", order.MinPoints(), observed)
 	}
-	w := order.difference(y)
+	w, gaps := order.difference(s.Values), order.predictedGaps(s)
 	shocks := make([]float64, len(w))
 	m := &Model{Order: order, Exact: exact}
 	x := make([]float64, order.coefficients(), order.coefficients()+1)
-	mean, spread := stat.MeanStdDev(w, nil)
+	mean, spread := order.level(s, w), stat.StdDev(w, nil)
 	if order.Constant {
 		m.Mean = mean
 		if len(x) > 0 {
@@ -41,6 +42,9 @@ func Fit(y []float64, order Order, exact bool) (*Model, error) {
 		m.AR, m.MA, m.SAR, m.SMA = take(order.P, 1), take(order.Q, -1), take(order.SP, 1), take(order.SQ, -1)
 		if len(x) > 0 {
 			m.Mean = mean + spread*x[0]
+		}
+		if gaps {
+			w = order.difference(m.fill(s))
 		}
 	}
 	fit := func(deviance func(w, shocks []float64) (float64, float64)) {
@@ -59,6 +63,7 @@ func Fit(y []float64, order Order, exact bool) (*Model, error) {
 		}
 		fit(m.exactDeviance)
 	}
+	m.Variance *= m.gapFactor(s)
 	if math.IsNaN(m.Variance) || math.IsInf(m.Variance, 0) {
 		return nil, fmt.Errorf("the model's likelihood is not finite on this series; try a simpler model")
 	}

@@ -15,10 +15,7 @@ const tiny = 1e-30
 // conditionalDeviance takes the first autoregressive lags as given, and the shocks before them as zero.
 func (m *Model) conditionalDeviance(w, shocks []float64) (deviance, variance float64) {
 	ar, ma := m.ar(), m.ma()
-	start, level := ar.degree(), m.Mean
-	for _, t := range ar {
-		level += m.Mean * t.weight
-	}
+	start, level := ar.degree(), m.constant()
 	sum := 0.0
 	for t := start; t < len(w); t++ {
 		e := w[t] - level + ar.past(w, t) - ma.past(shocks, t)

@@ -105,12 +105,19 @@ type Run struct {
 	path, expected []float64 // scratch copies of the two
 }
 
-// Run reads y, which must have at least MinPoints.
-func (m *Model) Run(y []float64) *Run {
-	r := &Run{ar: m.ar().times(m.differencing()), ma: m.ma(), constant: m.Mean, y: y, shocks: make([]float64, len(y))}
+// constant is what each step gains, beside its lags and shocks.
+func (m *Model) constant() float64 {
+	constant := m.Mean
 	for _, t := range m.ar() {
-		r.constant += m.Mean * t.weight
+		constant += m.Mean * t.weight
 	}
+	return constant
+}
+
+// Run reads s, which must have at least MinPoints.
+func (m *Model) Run(s Series) *Run {
+	y := m.fill(s)
+	r := &Run{ar: m.ar().times(m.differencing()), ma: m.ma(), constant: m.constant(), y: y, shocks: make([]float64, len(y))}
 	if w, shocks := m.difference(y), r.shocks[m.Lost():]; m.Exact {
 		m.exactDeviance(w, shocks)
 	} else {
