@@ -53,6 +53,7 @@ func newForecastCommand(a *app) *cobra.Command {
 		Short: "Forecast a load from its history",
 		Long: `Forecast a series with 95% prediction intervals. The file has a column of times and
 one of values; "-" reads standard input. Rows may be missing or out of order.
+It may also be the JSON that Prometheus or promtool gives for a range query.
 
 Seasonal ARIMA models and simple baselines are compared on the last third of the
 history, with a daily or weekly season where the times allow one.`,
@@ -86,7 +87,7 @@ history, with a daily or weekly season where the times allow one.`,
 	flags.BoolVar(&f.totals, "totals", false, "compare models by squared error, so that the forecasts of a spiky load add up")
 	flags.StringVar(&f.order, "arima", "", "fit this `model` by maximum likelihood, such as '(0,1,1)(0,1,1)12'")
 	flags.BoolVar(&f.conditional, "css", false, "with --arima, fit by conditional sum of squares")
-	flags.StringVar(&f.read.Column, "column", "", "`name` of the column of values, where there are several")
+	flags.StringVar(&f.read.Column, "column", "", "`name` of the column of values, or LABEL=VALUE of a Prometheus series, where there are several")
 	flags.StringVar(&f.read.Dates, "dates", "", "`order` of dates like 01/02/2026: dmy or mdy")
 	flags.StringVar(&f.plot, "plot", "", "draw the history and the forecast into this .svg or .png `file`")
 	return cmd

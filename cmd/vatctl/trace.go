@@ -44,7 +44,7 @@ type traceInput struct {
 }
 
 func (in *traceInput) addFlags(cmd *cobra.Command) {
-	cmd.Flags().StringVar(&in.timeUnit, "time-unit", "", "unit of a CSV trace's times, such as ms or 100ns (default: from the column's name or the clock's size, else s)")
+	cmd.Flags().StringVar(&in.timeUnit, "time-unit", "", "unit of a CSV or DiskSim trace's times, such as ms or 100ns (default: from the column's name or the clock's size, else s; for DiskSim, ms)")
 	cmd.Flags().StringToStringVar(&in.columns, "column", nil, "a CSV trace's own name for a column, as `ROLE=NAME`; roles: time, size, op, offset, sector, host, volume, file, response")
 }
 
@@ -61,6 +61,7 @@ func (in *traceInput) read(cmd *cobra.Command, path string, options tracefile.Op
 	bar := cli.NewProgress(cmd.ErrOrStderr(), "reading")
 	defer bar.Done()
 	options.Columns, options.Progress = in.columns, bar.Set
+	options.Notice = func(text string) { fmt.Fprintln(cmd.ErrOrStderr(), cli.Text(text)) }
 	if format, err = tracefile.Read(cmd.Context(), path, options, take); errors.Is(err, context.Canceled) {
 		return "", errors.New("interrupted")
 	}
@@ -85,9 +86,10 @@ result is what stu and admit read. Service times are those of the device that
 
 With --objects, write the CSV table of objects that size reads instead.
 
-The format is detected: MSR Cambridge, SPC, blkparse text, fio iolog 2 or 3, or
-CSV with a header that names at least a time and a size. The file may be
-gzipped, and "-" reads standard input.`,
+The format is detected: MSR Cambridge, SPC, DiskSim, blkparse text, fio iolog 2
+or 3, or CSV with a header that names at least a time and a size. The file may be
+gzipped, and "-" reads standard input. The requests of blkparse are counted as
+the disk saw them, after the kernel merged them.`,
 		Example: `  vatctl trace --seek 100us --bandwidth 500MB/s --replay web.spc.gz
   vatctl trace --json --bound 50ms disk.csv > streams.json
   vatctl trace --objects --by extent --extent 256MiB disk.csv > objects.csv`,

@@ -6,6 +6,7 @@ import (
 	"bufio"
 	"bytes"
 	"compress/gzip"
+	"encoding/binary"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -84,10 +85,12 @@ func (f *File) Close() error {
 	return f.raw.file.Close()
 }
 
+const gzipMagic = "\x1f\x8b"
+
 func decode(raw io.Reader) (io.Reader, error) {
 	r := bufio.NewReader(raw)
 	head, _ := r.Peek(4) // a read error comes back on the first Read
-	if bytes.HasPrefix(head, []byte{0x1f, 0x8b}) {
+	if bytes.HasPrefix(head, []byte(gzipMagic)) {
 		z, err := gzip.NewReader(r)
 		if err != nil {
 			return nil, fmt.Errorf("read gzip header: %w", err)
@@ -123,8 +126,12 @@ func Read(path string, limit int64) ([]byte, error) {
 		return nil, err
 	}
 	defer f.Close()
-	var buf bytes.Buffer
-	buf.Grow(int(min(f.size, limit)) + bytes.MinRead)
+	return f.ReadAll(limit)
+}
+
+// ReadAll is Read for a file that is open.
+func (f *File) ReadAll(limit int64) ([]byte, error) {
+	buf := bytes.NewBuffer(make([]byte, 0, min(f.expectedLength(), limit)+bytes.MinRead))
 	if _, err := buf.ReadFrom(io.LimitReader(f, limit+1)); err != nil {
 		return nil, fmt.Errorf("%s: %w", f.name, err)
 	}
@@ -136,6 +143,21 @@ func Read(path string, limit int64) ([]byte, error) {
 		text = bytes.ReplaceAll(bytes.ReplaceAll(text, []byte("\r\n"), []byte("\n")), []byte("\r"), []byte("\n"))
 	}
 	return text, nil
+}
+
+// expectedLength is a guess at the length of the text. It spares a large file
+// from being copied each time that its buffer grows.
+func (f *File) expectedLength() int64 {
+	// A gzip file ends in the length of its text. One that was cut off ends in anything.
+	const likeliestRatio = 32
+	var start [len(gzipMagic)]byte
+	var end [4]byte
+	_, noStart := f.raw.file.ReadAt(start[:], 0)
+	_, noEnd := f.raw.file.ReadAt(end[:], f.size-int64(len(end)))
+	if noStart != nil || noEnd != nil || string(start[:]) != gzipMagic {
+		return f.size
+	}
+	return min(int64(binary.LittleEndian.Uint32(end[:])), likeliestRatio*f.size)
 }
 
 // DefaultConfig is where both programs look for the daemon's configuration.

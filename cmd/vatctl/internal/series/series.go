@@ -1,13 +1,15 @@
-// Package series reads a time series from a CSV file and puts it on an even
-// grid. It reads that one file, through table.
+// Package series reads a time series from a CSV file or Prometheus's JSON, and
+// puts it on an even grid. It reads that one file, through textfile.
 package series
 
 import (
+	"bufio"
 	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
+	"io"
 	"math"
 	"slices"
 	"strconv"
@@ -15,6 +17,7 @@ import (
 	"time"
 
 	"github.com/vatd-project/vatd/cmd/internal/cli"
+	"github.com/vatd-project/vatd/cmd/internal/textfile"
 	"github.com/vatd-project/vatd/cmd/vatctl/internal/table"
 	"github.com/vatd-project/vatd/policy/forecast"
 )
@@ -173,7 +176,7 @@ const maxValue = 1e50
 
 // Options settle what a file may leave open.
 type Options struct {
-	Column string // the name of the column of values
+	Column string // the name of the column of values, or labels of a Prometheus series
 	Dates  string // "dmy" or "mdy"
 }
 
@@ -185,11 +188,36 @@ func Read(ctx context.Context, path string, opts Options) (*Series, error) {
 	if opts.Dates != "" && opts.Dates != "dmy" && opts.Dates != "mdy" {
 		return nil, fmt.Errorf("--dates takes dmy or mdy, not %q", opts.Dates)
 	}
-	r, err := table.Open(path)
+	f, err := textfile.Open(path)
 	if err != nil {
 		return nil, err
 	}
-	defer r.Close()
+	defer f.Close()
+	buffered := bufio.NewReader(f.Reader)
+	f.Reader = buffered
+	head, err := buffered.Peek(buffered.Size())
+	if err != nil && !errors.Is(err, io.EOF) {
+		return nil, fmt.Errorf("%s: %w", f.Name(), err)
+	}
+	if jsonStart.Match(head) {
+		text, err := f.ReadAll(maxJSON)
+		if err != nil {
+			return nil, err
+		}
+		return readPrometheus(f.Name(), text, opts.Column)
+	}
+	r, err := table.From(f.Name(), f)
+	if err != nil {
+		return nil, err
+	}
+	return readTable(ctx, r, opts)
+}
+
+func hasValue(samples []sample) bool {
+	return slices.ContainsFunc(samples, func(s sample) bool { return !math.IsNaN(s.value) })
+}
+
+func readTable(ctx context.Context, r *table.Reader, opts Options) (*Series, error) {
 	cols, err := findColumns(r, opts.Column)
 	if err != nil {
 		return nil, err
@@ -218,7 +246,7 @@ func Read(ctx context.Context, path string, opts Options) (*Series, error) {
 	if err := r.Err(); err != nil {
 		return nil, err
 	}
-	if !slices.ContainsFunc(samples, func(s sample) bool { return !math.IsNaN(s.value) }) {
+	if !hasValue(samples) {
 		return nil, fmt.Errorf("%s has no values; give rows of a time and a value, like 2026-01-31 14:00:00,250", r.Name())
 	}
 	var s *Series

@@ -81,9 +81,12 @@ func (w *rowReader) request() (request trace.Request, moves bool, err error) {
 	if w.op >= 0 {
 		op = operationOf(w.r.Bytes(w.op))
 	}
+	if op == unknown {
+		op = scsiOperation(w.r.Bytes(w.op))
+	}
 	switch op {
 	case unknown:
-		return request, false, w.r.CellErrorf(w.op, "is neither a read nor a write; write R or W")
+		return request, false, w.r.CellErrorf(w.op, "is neither a read nor a write; write R or W, or a SCSI opcode in hexadecimal such as 28 or 2a")
 	case other:
 		return request, false, nil
 	}
@@ -98,7 +101,7 @@ func (w *rowReader) request() (request trace.Request, moves bool, err error) {
 		request.Offset, err = w.r.Int(w.offset)
 	} else if w.sector >= 0 {
 		request.Offset, err = w.r.Int(w.sector)
-		request.Offset = min(max(request.Offset, -1), maxOffset/512+1) * 512
+		request.Offset = min(max(request.Offset, -1), maxOffset/sectorSize+1) * sectorSize
 	}
 	if request.Timed = len(w.r.Bytes(w.response)) > 0; request.Timed && err == nil {
 		var n float64
@@ -251,7 +254,7 @@ func (p *parser) header(r *table.Reader) (layout, error) {
 	}{
 		{&l.time, "time", withUnits(timeNames)},
 		{&l.size, "size", []string{"bytes", "length", "len", "request_size", "io_size", "size_bytes", "nbytes"}},
-		{&l.op, "op", []string{"io_type", "opcode", "operation", "rw", "type", "direction", "action", "method"}},
+		{&l.op, "op", []string{"io_type", "opcode", "operation", "command", "cmd", "rw", "type", "direction", "action", "method"}},
 		{&l.offset, "offset", []string{"offset_bytes", "io_offset", "position", "address"}},
 		{&l.sector, "sector", []string{"lba", "lbn", "block"}},
 		{&l.host, "host", []string{"hostname"}},
@@ -275,7 +278,7 @@ func (p *parser) header(r *table.Reader) (layout, error) {
 	}
 	at, err := r.Header(columns...)
 	if errors.Is(err, table.ErrNoHeader) {
-		return l, fmt.Errorf("%w. Name other columns like --column time=NAME; MSR, SPC, blkparse and fio traces need no header", err)
+		return l, fmt.Errorf("%w. Name other columns like --column time=NAME; MSR, SPC, DiskSim, blkparse and fio traces need no header", err)
 	} else if err != nil {
 		return l, err
 	}
@@ -287,32 +290,4 @@ func (p *parser) header(r *table.Reader) (layout, error) {
 		l.responseUnit = unitIn(r.Heading()[l.response], responseNames)
 	}
 	return l, nil
-}
-
-type operation int
-
-const (
-	unknown operation = iota
-	read
-	write
-	other // moves no data
-)
-
-func operationOf(cell []byte) operation {
-	var buf [8]byte
-	if len(cell) > len(buf) {
-		return unknown
-	}
-	for i, c := range cell {
-		buf[i] = c | 0x20
-	}
-	switch string(buf[:len(cell)]) {
-	case "r", "read", "rs", "ra", "rm", "get":
-		return read
-	case "w", "write", "ws", "wm", "wsm", "put":
-		return write
-	case "trim", "discard", "flush", "sync", "fsync", "open", "close", "delete":
-		return other
-	}
-	return unknown
 }

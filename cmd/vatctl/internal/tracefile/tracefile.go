@@ -1,6 +1,6 @@
 // Package tracefile streams the requests of an I/O trace, whatever its format:
-// MSR Cambridge, SPC, blkparse, fio's iolog, or CSV with a header. It reads one
-// file, through textfile.
+// MSR Cambridge, SPC, DiskSim, blkparse, fio's iolog, or CSV with a header. It
+// reads one file, through textfile.
 package tracefile
 
 import (
@@ -24,6 +24,8 @@ const (
 	maxSpan   = 100 * 365 * 24 * time.Hour
 )
 
+const sectorSize = 512
+
 // Grouping says what a request's source is.
 type Grouping int
 
@@ -38,9 +40,10 @@ const (
 type Options struct {
 	By          Grouping
 	NeedOffsets bool
-	TimeUnit    time.Duration     // of a CSV file's numbers; 0 detects it
+	TimeUnit    time.Duration     // of the times in a CSV or DiskSim file; 0 detects it
 	Columns     map[string]string // by role, such as "time", a CSV file's own name for that column
 	Progress    func(done float64)
+	Notice      func(text string) // is told what had to be assumed
 }
 
 // Read hands each read and write of the trace to take, and returns the name of
@@ -83,24 +86,30 @@ func parse(name string, text io.Reader, options Options, take func(trace.Request
 	start := head[:min(len(head), 4096)]
 	switch {
 	case fioHeader.Match(start):
-		return "fio", p.lines(r, new(fioLog).line)
+		return "fio", p.lines(r, (&fioLog{p: p}).line)
 	case blkparseEvent.Match(start):
 		if p.By == ByFile {
 			return "", p.noFiles()
 		}
-		return "blkparse", p.lines(r, newBlkparse(head).line)
+		return "blkparse", p.blkparse(r)
 	case bytes.HasPrefix(head, []byte("\x07tae")), bytes.HasPrefix(head, []byte("eat\x07")): // its magic number, in either byte order
 		return "", fmt.Errorf("%s: this is blktrace's binary output; turn it into text with blkparse", name)
 	}
-	return p.table(r)
+	times := diskSimTimes(start)
+	switch {
+	case len(times) == 0 || len(p.Columns) > 0:
+		return p.table(r)
+	case p.By == ByFile:
+		return "", p.noFiles()
+	}
+	return "disksim", p.diskSim(r, times)
 }
 
 func (p *parser) noFiles() error {
 	return fmt.Errorf("%s: the trace names no files; group it by volume", p.name)
 }
 
-// emit checks a request and hands it on.
-func (p *parser) emit(r trace.Request, source []byte) error {
+func checkRange(r trace.Request) error {
 	switch {
 	case r.Size < 0 || r.Size > maxSize:
 		return fmt.Errorf("a size of %d bytes is out of range; a request has at most 1 TiB", r.Size)
@@ -108,6 +117,14 @@ func (p *parser) emit(r trace.Request, source []byte) error {
 		return errors.New("the offset is out of range; it must be from 0 to 1 EiB")
 	case r.At < -maxSpan || r.At > maxSpan:
 		return errors.New("the time is over 100 years from the first; check its unit")
+	}
+	return nil
+}
+
+// emit checks a request and hands it on.
+func (p *parser) emit(r trace.Request, source []byte) error {
+	if err := checkRange(r); err != nil {
+		return err
 	}
 	if p.By == Whole {
 		source = nil

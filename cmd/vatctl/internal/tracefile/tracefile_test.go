@@ -38,6 +38,12 @@ CPU1 (8,0):
  Reads Queued:           1,        4KiB
 `},
 	{"blkparse", "8,0", "8,0 0 1 0.5 1 D RA 2 + 8 [a]\n8,0 0 2 0.6 0 C RA 2 + 8 [0]\n8,0 0 3 2.0 1 D W 0 + 1 [a]\n"},
+	{"blkparse", "8,0", "8,0 0 1 0.5 0 C R 2 + 8 [0]\n8,0 0 2 2.0 0 C W 0 + 1 [0]\n"},
+	{"disksim", "3", "A title\n# time dev block count flags\n0.25 3 2 8 1\n\n1500.25 3 0 1 0\n"},
+	{"disksim", "3", "1000\t3\t2\t8\t0x1b\n1500001000\t3\t0\t1\t1a\n"},
+	{"csv", "all", "time\tlba\tsize\tversion\top\n0\t2\t4096\t1\t28\n1\t0\t0\t1\t35\n1.5\t0\t512\t1\t2a\n"},
+	{"csv", "all", "time,op,size,lbn\n0,0x88,4096,2\n1.5,0X0A,512,0\n"},
+	{"csv", "all", "time,command,size,lbn\n0,READ_10,4096,2\n1,Synchronize Cache,0,0\n1.5,Write(16),512,0\n"},
 	{"csv", "0", "Timestamp,Response,IOType,LUN,Offset,Size\n1456095145.133076000,0.1,R,0,1024,4096\n1456095146.633076000,,W,0,0,512\n"},
 	{"csv", "x", "My trace\n\nTime (ms);Op;Path;LBA;Bytes\n0,5;get;x;2;4096\n3;flush;x;0;0\n1500,5;PUT;x;0;512\n"},
 	{"csv", "7", "device_id,opcode,offset,length,timestamp\n7,R,1024,4096,1577808000000626\n7,W,0,512,1577808001500626\n"},
@@ -71,6 +77,10 @@ func TestErrorsNameTheLine(t *testing.T) {
 		"time,size\n1.28166E+17,2\n":          "rounded by a spreadsheet",
 		"time,size\n0,2\n99999999999,2\n":     "line 3: the time is over 100 years",
 		"0,1,512,R,0\n0,9e15,512,R,1\n":       "line 2: the offset is out of range",
+		"time,size,op\n1,2,40\n":              "in hexadecimal",
+		"0.5 0 0 8 1\n0.7 0 0 8\n":            "line 2: expected a time",
+		"0.5 0 0 8 1\n0.7 0 0 8 R\n":          `line 2: flags "R"`,
+		"when op size at disk\n1 1 512 0 0\n": "no header",
 		"fio version 4 iolog\n":               "line 1: iolog version 4",
 		"fio version 3 iolog\n5 f read 0\n":   "line 2: expected a file",
 		"8,0 0 1 0.5 1 Q R 2 + x [a]\n":       `line 1: count "x"`,
@@ -78,6 +88,25 @@ func TestErrorsNameTheLine(t *testing.T) {
 	} {
 		if _, _, err := parseText(text, Options{}); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%q: got %v, want %q", text, err, want)
+		}
+	}
+}
+
+func TestDiskSimTimeUnit(t *testing.T) {
+	for _, c := range []struct {
+		second     string
+		unit, want time.Duration
+		notice     bool
+	}{
+		{"20", 0, 20 * time.Millisecond, false},
+		{"20000.5", 0, 20000500 * time.Microsecond, false},
+		{"20000", 0, 20 * time.Microsecond, true},
+		{"20000", time.Millisecond, 20 * time.Second, false},
+	} {
+		notice := false
+		_, got, err := parseText("0 0 0 8 1\n"+c.second+" 0 0 8 1\n", Options{TimeUnit: c.unit, Notice: func(string) { notice = true }})
+		if err != nil || got[1].At != c.want || notice != c.notice {
+			t.Errorf("%+v: got %+v, notice %v, %v", c, got, notice, err)
 		}
 	}
 }
@@ -136,6 +165,7 @@ func fuzzFormat(f *testing.F, format string) {
 
 func FuzzMSR(f *testing.F)      { fuzzFormat(f, "msr") }
 func FuzzSPC(f *testing.F)      { fuzzFormat(f, "spc") }
+func FuzzDiskSim(f *testing.F)  { fuzzFormat(f, "disksim") }
 func FuzzFio(f *testing.F)      { fuzzFormat(f, "fio") }
 func FuzzBlkparse(f *testing.F) { fuzzFormat(f, "blkparse") }
 func FuzzCSV(f *testing.F)      { fuzzFormat(f, "csv") }
