@@ -31,7 +31,7 @@ var (
 )
 
 func (c *clock) read(r *table.Reader, i int) error {
-	text := r.Text(i)
+	text := r.Words(i)
 	dmy, mdy, ok := parseTime(text)
 	if len(c.times) == 0 {
 		c.numbers = !ok

@@ -21,7 +21,8 @@ import (
 const maxJSON = 256 << 20
 
 // jsonStart matches the start of a JSON document, and no title or header of a CSV file.
-var jsonStart = regexp.MustCompile(`^\s*(\{\s*["'}/]|\[\s*[\[\]{])`)
+// It looks past comments and code fences, so that the error about them speaks of JSON.
+var jsonStart = regexp.MustCompile(`^\s*((//|#|\x60{3})[^\r\n]*[\r\n]\s*)*(\{\s*["'}/]|\[\s*[\[\]{])`)
 
 // promPart is the answer of Prometheus's HTTP API, or any object within it:
 // promtool and jq leave only the inner ones.

@@ -23,7 +23,7 @@ func TestRead(t *testing.T) {
 		"plain":             {csv: "time,value|2026-01-13 11:00:00,1|2026-01-13 12:00:00,2|2026-01-13 13:00:00,3", want: hourly},
 		"newest first":      {csv: "2026-01-13T13:00Z,3|2026-01-13T12:00Z,2|2026-01-13T11:00Z,1", want: hourly},
 		"swapped":           {csv: "reads;Date|1;13.01.2026 11:00|2;13.01.2026 12:00|3;13.01.2026 13:00", want: hourly},
-		"american":          {csv: "1/13/26 11:00 AM,1|1/13/26 12:00 PM,2|1/13/26 1:00 PM,3", want: hourly},
+		"american":          {csv: "1/13/26 11:00 AM,1|1/13/26 12:00 PM,2|1/13/26\u00a01:00\u202fPM,3", want: hourly},
 		"milliseconds":      {csv: "1768302000000,1|1768305600000,2|1768309200000,3", want: hourly},
 		"day numbers":       {csv: "46035.458333,1|46035.5,2|46035.541667,3", want: hourly},
 		"jitter":            {csv: "1768302003,1|1768305590,2|1768309200,3", want: hourly},
@@ -60,6 +60,7 @@ func TestRead(t *testing.T) {
 		"scalar":            {csv: `{"data":{"result":[1,"1"]}}`, want: "query_range"},
 		"other JSON":        {csv: `[{"time":1,"reads":2}]`, want: "query_range"},
 		"infinite":          {csv: `[[1,"1"],[2,"+Inf"]]`, want: "+Inf at 2 is not a load"},
+		"comment":           {csv: "// reads|" + sda, want: "s.csv:1: invalid character '/'"},
 		"cut off":           {csv: `[[1,"1"],|[2,`, want: "s.csv:2: the document stops short"},
 	} {
 		path := filepath.Join(t.TempDir(), "s.csv")

@@ -16,6 +16,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"strings"
 
 	"github.com/vatd-project/vatd/cmd/internal/textfile"
 )
@@ -149,6 +150,11 @@ func (r *Reader) Bytes(i int) []byte {
 
 // Text is a copy of Bytes.
 func (r *Reader) Text(i int) string { return string(r.Bytes(i)) }
+
+// Words is Text with no-break spaces made plain. Exports put them into dates and before "PM".
+func (r *Reader) Words(i int) string { return plainSpaces.Replace(r.Text(i)) }
+
+var plainSpaces = strings.NewReplacer("\u00a0", " ", "\u202f", " ")
 
 // CellErrorf is Errorf for cell i. The message follows the column's name and
 // the cell's text, as in: size "x" is not a number.

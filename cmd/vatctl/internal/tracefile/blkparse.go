@@ -19,6 +19,9 @@ var blkparseEvent = regexp.MustCompile(`(?:^|[\r\n])[ \t]*\d+,\d+[ \t]+\d+[ \t]+
 // disorder that a trace.Fitter accepts.
 const maxWaiting = 8192
 
+// eventFields is how many fields every event has, up to its flags.
+const eventFields = 7
+
 // stage is a point at which a trace can show a request. A device's requests are
 // counted at the best stage that the trace has for it; the best is last.
 type stage int
@@ -78,13 +81,16 @@ func (p *parser) blkparse(text io.Reader) error {
 }
 
 func (b *blkparse) line(fields [][]byte) error {
-	if fields[0][0]-'0' > 9 || bytes.IndexByte(fields[0], ',') < 0 {
+	if fields[0][0]-'0' > 9 || len(fields) < eventFields && bytes.IndexByte(fields[0], ',') < 0 {
 		return nil // the summary, or a note
 	}
-	if len(fields) < 7 {
+	if len(fields) < eventFields {
 		return errors.New("the event stops short; remove the line, or run blkparse again with its default format")
 	}
 	action, flags := fields[5], fields[6]
+	if action[0]-'0' <= 9 {
+		return fmt.Errorf("action %.40q is not a letter; remove the line, or run blkparse again with its default format", action)
+	}
 	if len(action) != 1 || !bytes.ContainsAny(action, "QMFXDRC") || !bytes.ContainsAny(flags, "RW") || bytes.ContainsAny(flags, "DEZ") {
 		return nil // it changes no request, or the request moves no data
 	}

@@ -122,8 +122,9 @@ func (w *rowReader) at() (time.Duration, error) {
 	first := !w.started
 	w.started = true
 	if cell := w.r.Bytes(w.time); w.dateLayout != "" || first && bytes.ContainsAny(cell, ":/") {
+		text := w.r.Words(w.time)
 		for _, layout := range append([]string{w.dateLayout}, dateLayouts...) {
-			if t, err := time.Parse(layout, string(cell)); err == nil && len(cell) > 0 {
+			if t, err := time.Parse(layout, text); err == nil && len(cell) > 0 {
 				if w.dateLayout = layout; first {
 					w.firstDate = t
 				}

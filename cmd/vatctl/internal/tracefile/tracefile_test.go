@@ -47,7 +47,7 @@ CPU1 (8,0):
 	{"csv", "0", "Timestamp,Response,IOType,LUN,Offset,Size\n1456095145.133076000,0.1,R,0,1024,4096\n1456095146.633076000,,W,0,0,512\n"},
 	{"csv", "x", "My trace\n\nTime (ms);Op;Path;LBA;Bytes\n0,5;get;x;2;4096\n3;flush;x;0;0\n1500,5;PUT;x;0;512\n"},
 	{"csv", "7", "device_id,opcode,offset,length,timestamp\n7,R,1024,4096,1577808000000626\n7,W,0,512,1577808001500626\n"},
-	{"csv", "all", "time,rw,offset,size\n2024-03-31T00:59:59Z,R,1024,4096\n2024-03-31 03:00:00.5+02:00,W,0,512\n"},
+	{"csv", "all", "time,rw,offset,size\n2024-03-31T00:59:59Z,R,1024,4096\n2024-03-31\u00a003:00:00.5+02:00,W,0,512\n"},
 }
 
 func TestFormats(t *testing.T) {
@@ -81,6 +81,7 @@ func TestErrorsNameTheLine(t *testing.T) {
 		"0.5 0 0 8 1\n0.7 0 0 8\n":            "line 2: expected a time",
 		"0.5 0 0 8 1\n0.7 0 0 8 R\n":          `line 2: flags "R"`,
 		"when op size at disk\n1 1 512 0 0\n": "no header",
+		"8, 0 0 1 0.5 1 Q R 2 + 8 [a]\n8,0 0 2 0.6 1 Q R 2 + 8 [a]\n": `line 1: action "1"`,
 		"fio version 4 iolog\n":               "line 1: iolog version 4",
 		"fio version 3 iolog\n5 f read 0\n":   "line 2: expected a file",
 		"8,0 0 1 0.5 1 Q R 2 + x [a]\n":       `line 1: count "x"`,
