@@ -40,6 +40,7 @@ type Watcher struct {
 	mu      sync.Mutex
 	changed map[string]bool // true if the name was created, removed or renamed
 	muted   map[string]struct{}
+	pauses  map[string]int // by directory, since the last TakeBusy
 	lost    bool
 }
 
@@ -49,7 +50,7 @@ type watchedDir struct{ children map[string]struct{} }
 // block, when there are changes to take.
 func Watch(root string, wake func()) *Watcher {
 	return &Watcher{root: root, wake: wake, done: make(chan struct{}), caughtUp: make(chan struct{}, 1), hurry: make(chan struct{}, 1),
-		dirs: map[string]*watchedDir{}, unwatched: map[string]bool{}, changed: map[string]bool{}}
+		dirs: map[string]*watchedDir{}, unwatched: map[string]bool{}, changed: map[string]bool{}, pauses: map[string]int{}}
 }
 
 // Close stops the watcher.
@@ -76,7 +77,7 @@ func (w *Watcher) collect() {
 				w.note(path, e.Op)
 			}
 			if repeats.tooFast(e) {
-				w.pause()
+				w.pause(path)
 			}
 		case err, open := <-w.notify.Errors:
 			if !open {
@@ -147,6 +148,13 @@ func (w *Watcher) Mute(paths []string) (end func(spared []string)) {
 			delete(muted, path)
 		}
 	}
+}
+
+// EndMute forgets the unlinkings whose events have not come, as they never do from a suspended directory.
+func (w *Watcher) EndMute() {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.muted = nil
 }
 
 // CatchUp returns once Take would include every change made before the call.

@@ -15,6 +15,8 @@ const (
 	repeatsWithin = time.Millisecond
 	// pauseFor is far too short for others to fill the kernel's queue of 16,384 events.
 	pauseFor = 4 * time.Millisecond
+	// busyPauses tells a writer that keeps on from one burst.
+	busyPauses = 2
 )
 
 // repeats counts the write events that equal the one before. The kernel would have merged the two
@@ -41,7 +43,12 @@ func (r *repeats) tooFast(e fsnotify.Event) bool {
 	return r.count == busyRepeats
 }
 
-func (w *Watcher) pause() {
+// pause takes no events for a moment, for the sake of the file at path.
+func (w *Watcher) pause(path string) {
+	dir, _ := Split(path)
+	w.mu.Lock()
+	w.pauses[dir]++
+	w.mu.Unlock()
 	if w.awaited.Load() {
 		return
 	}
@@ -49,6 +56,30 @@ func (w *Watcher) pause() {
 	case <-w.hurry:
 	case <-time.After(pauseFor):
 	}
+}
+
+// TakeBusy returns the directories in which a file has been written at a great rate since the last call.
+func (w *Watcher) TakeBusy() (dirs []string) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	for dir, pauses := range w.pauses {
+		if pauses >= busyPauses {
+			dirs = append(dirs, dir)
+		}
+	}
+	clear(w.pauses)
+	return dirs
+}
+
+// Suspend ends a directory's events, with those that are still queued, until it is added again. The caller
+// has to find its changes meanwhile. It refuses the root, and a directory that has others in it.
+func (w *Watcher) Suspend(dir string) bool {
+	d := w.dirs[dir]
+	if dir == "" || d == nil || len(d.children) > 0 || w.unwatched[dir] {
+		return false
+	}
+	w.unwatch(dir)
+	return true
 }
 
 // signal never blocks.

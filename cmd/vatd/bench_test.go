@@ -49,6 +49,8 @@ func BenchmarkSpeed(b *testing.B) {
 	b.Run("sources", func(b *testing.B) { benchSources(b, whole(b, benchPlain), whole(b, benchSourced)) })
 	b.Run("bundles", func(b *testing.B) { benchBundles(b, parent) })
 	run("put", benchPut, benchSmall, benchLarge)
+	run("calls", benchSmallCalls, benchSmall)
+	run("logger", benchLogger, benchSmall, benchLarge)
 	run("delete", benchDelete, benchSmall, benchLarge)
 	run("place", benchPlace, benchSmall, benchLarge)
 	run("follow", benchFollow, benchSmall, benchLarge)

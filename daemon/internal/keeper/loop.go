@@ -25,6 +25,8 @@ const (
 	tick = time.Second
 	// gather is how long events pile up before they are indexed in one commit.
 	gather = 20 * time.Millisecond
+	// slackShare is the part of the headroom that may have been written and not yet be indexed.
+	slackShare = 16
 )
 
 // parts are what only the loop's goroutine may use. It lends them to requests.
@@ -64,7 +66,7 @@ func (l *loop) assemble() {
 	l.gauge = gauge.New(l.ledger, l.env.Patience.Free)
 	l.pins = &pins.Set{Vat: l.name, Root: l.path, Log: l.env.Log, Now: l.env.Clock.Now, Relabel: func(path string) { l.indexer.Relabel(path) }}
 	l.indexer = &indexer.Indexer{Vat: l.name, Root: l.path, Config: inForce, Clock: l.env.Clock, Log: l.env.Log, Meter: l.meter,
-		Pins: l.pins, Ledger: l.ledger, Dirs: l.dirs, Changed: l.inbox.changed, Progress: l.activity.progress, Awaited: l.awaited}
+		Pins: l.pins, Ledger: l.ledger, Dirs: l.dirs, Changed: l.inbox.changed, Progress: l.activity.progress, Awaited: l.awaited, Slack: l.slack}
 	l.reclaimer = &reclaimer.Reclaimer{Vat: l.name, Config: inForce, Clock: l.env.Clock, Log: l.env.Log, Indexer: l.indexer, Pins: l.pins,
 		Ledger: l.ledger, Dirs: l.dirs, Gauge: l.gauge, Aside: l.inbox.aside, Calls: l.env.Calls, Progress: l.activity.progress, Deleted: l.deleted, Measure: l.measure,
 		Step: l.step}
@@ -188,6 +190,18 @@ func (l *loop) prepareRequests(v *vat.Vat) {
 // It may be called beside the goroutine while that is scanning.
 func (l *loop) awaited() bool {
 	return l.inbox.queued.Load() > 0 || slices.ContainsFunc(l.requests, func(r *request) bool { return r.needs < scanned })
+}
+
+// slack is never more than the room to spare, so no deletion comes later for it. It is none while deleted
+// files' space is awaited, which is told from others' data by the index, and less while a caller waits.
+func (l *loop) slack() int64 {
+	if slices.ContainsFunc(l.requests, func(r *request) bool { return !r.aside }) {
+		return -1
+	} else if l.gauge.Pending() > 0 {
+		return 0
+	}
+	b := l.ledger.Balance()
+	return max(min(-b.Need.At(0).Bytes(), b.Headroom/slackShare), 0)
 }
 
 func (l *loop) serveRequests(v *vat.Vat) (fault error) {

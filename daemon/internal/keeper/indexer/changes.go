@@ -41,6 +41,7 @@ func (x *Indexer) Update(v *vat.Vat) error {
 // takeChanges indexes the paths that events, writes and deletions have pointed at.
 func (x *Indexer) takeChanges(v *vat.Vat) error {
 	changed := map[string]bool{}
+	var polled []string
 	if x.watcher != nil {
 		var lost bool
 		changed, lost = x.watcher.Take()
@@ -50,14 +51,17 @@ func (x *Indexer) takeChanges(v *vat.Vat) error {
 			x.Dirs.Doubt("")
 			x.scans.add("", true)
 		}
+		polled = x.busy.poll(v)
 	}
-	for _, path := range slices.Concat(x.Ledger.TakeLanded(), x.reallocated(v), slices.Collect(maps.Keys(x.stale))) {
+	wanted := slices.Concat(x.Ledger.TakeLanded(), x.reallocated(v), slices.Collect(maps.Keys(x.stale)))
+	for _, path := range slices.Concat(polled, wanted) {
 		if _, found := changed[path]; !found {
 			changed[path] = false
 		}
 	}
 	clear(x.stale)
-	if len(changed) == 0 {
+	slack := x.Slack()
+	if len(changed) == 0 && !x.appends.due(slack) {
 		return nil
 	}
 	seen := make([]sighting, 0, len(changed))
@@ -75,6 +79,11 @@ func (x *Indexer) takeChanges(v *vat.Vat) error {
 		seen = append(seen, sighting{path, info, err})
 		x.Progress()
 	}
+	onlyWrites := len(wanted) == 0 && !slices.ContainsFunc(seen, func(s sighting) bool { return changed[s.path] })
+	if onlyWrites && x.appends.postpone(x.Index(), seen, slack) {
+		return nil
+	}
+	seen = x.appends.take(v, seen, x.Progress)
 	x.Dirs.Doubt(dirs...)
 	x.DirSizes.refreshAbove(v, seen)
 	seen, err := x.withOtherNames(v, seen)

@@ -35,6 +35,8 @@ type Indexer struct {
 	// waiting for the keeper. Both are called from the workers of a scan too.
 	Progress func()
 	Awaited  func() bool
+	// Slack is how many bytes of writes to known files the index may lack for a moment. Below 0, it may lack no write.
+	Slack func() int64
 	// Skips needs no setting.
 	Skips Skips
 
@@ -50,6 +52,8 @@ type Indexer struct {
 
 	arrivals      arrivals
 	aligner       aligner
+	appends       appends
+	busy          busyDirs
 	unsettled     unsettled
 	export        exportCheck
 	warnedOfDates time.Time
@@ -81,6 +85,7 @@ func (x *Indexer) Attach(space vat.Space, complete, watch bool) {
 	first.deferred = !first.blocking
 	x.arrivals = newArrivals(x, first.number)
 	x.aligner = aligner{x, map[string]restingBundle{}}
+	x.appends, x.busy = appends{}, busyDirs{x, map[string]time.Time{}}
 }
 
 // Detach drops the watches and the scans under way.
