@@ -321,11 +321,10 @@ func TestMoveWaitsForAdmission(t *testing.T) {
 		answer, err := b.Admit(b.ctx, request)
 		return err == nil && answer.Admitted
 	})
-	gate := b.node.moves.Gate("a", "test")
+	gate := b.node.moves.Gate("a")
 	if granted := gate.Admit(1e12); granted >= 100e6 {
 		t.Errorf("a move is granted %g bytes a second beside the stream", granted)
 	}
-	gate.Close()
 	d, err := b.Drain(b.ctx, api.DrainRequest{Vat: "a"})
 	must(t, err)
 	_, err = b.Withdraw(b.ctx, "tight")

@@ -150,7 +150,7 @@ func (n *Node) build(o Options, peers *fleet.Peers, stateChanged func(vat string
 	n.moves.Open(n.store)
 
 	// These lead back from a part to one that is made after it.
-	n.vats.Env = keeper.Env{Meter: meter, Store: n.store, Clock: clock, Log: n.log, Alerts: n.alerts, Patience: cmp.Or(o.patience, keeper.DefaultPatience),
+	n.vats.Env = keeper.Env{Meter: meter, Gates: &book.Gates, Store: n.store, Clock: clock, Log: n.log, Alerts: n.alerts, Patience: cmp.Or(o.patience, keeper.DefaultPatience),
 		FileSystems: &ledger.FileSystems{}, Census: &sizes.Census{}, Reach: &sizes.Reach{},
 		StateChanged: stateChanged, AwaitHolds: fleet.AwaitHolds, Arrived: n.planner.Arrived, Grew: n.moves.Grew, Calls: n.server.Calls, Step: o.moveStep}
 	local.CheckSettled, local.FellowsElsewhere = n.moves.Mover.CheckSettled, n.fleet.FellowsElsewhere
@@ -236,7 +236,7 @@ func (n *Node) run(ports ports, vatChanged, holdsChanged wake.Signal) {
 }
 
 func (n *Node) snapshot() metrics.Snapshot {
-	return metrics.Snapshot{Status: n.Status(), Healthy: n.Health().Healthy, Refused: n.decisions.Refused()}
+	return metrics.Snapshot{Status: n.Status(), Healthy: n.Health().Healthy, Refused: n.decisions.Refused(), Streams: n.streams.List()}
 }
 
 // Status describes this node's vats and classes, from memory.

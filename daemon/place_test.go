@@ -8,6 +8,7 @@ import (
 	"io"
 	"math"
 	"os"
+	"path/filepath"
 	"strings"
 	"sync"
 	"testing"
@@ -137,10 +138,13 @@ func TestPutIsWholeOrAbsent(t *testing.T) {
 	eventually(t, "the room is given back", func() bool {
 		return b.vat("a").ReservedBytes+b.vat("b").ReservedBytes+b.vat("c").ReservedBytes == 0
 	})
+	// A writer whose data breaks off returns before the node has noticed.
+	eventually(t, "the drafts are gone", func() bool {
+		drafts, err := filepath.Glob(b.path("*/.vatd/tmp/*"))
+		return err == nil && len(drafts) == 0
+	})
 	for _, vat := range []string{"a", "b", "c"} {
-		if drafts, _ := os.ReadDir(b.path(vat + "/.vatd/tmp")); len(drafts)+len(b.files(vat)) > 0 {
-			t.Errorf("vat %s has %v and %v", vat, drafts, b.files(vat))
-		}
+		b.wantFiles(vat)
 	}
 }
 

@@ -242,14 +242,14 @@ func TestCalibrate(t *testing.T) {
 	b := streamsBench(t)
 	req, steps := api.CalibrateRequest{Vat: "other", Duration: 0.7}, []float64{}
 	c, err := b.Calibrate(b.ctx, req, func(done float64) { steps = append(steps, done) })
-	if must(t, err); c.Bandwidth <= 0 || c.ReadLimit >= c.Bandwidth || c.HeldOut.Max <= 0 || c.Scratch != 16*mib || len(steps) < 20 || !slices.IsSorted(steps) {
+	if must(t, err); c.Bandwidth <= 0 || c.WriteBandwidth <= 0 || c.ReadLimit >= c.Bandwidth || c.HeldOut.Max <= 0 || c.Scratch != 16*mib || len(steps) < 20 || !slices.IsSorted(steps) {
 		t.Errorf("%+v after %v", c, steps)
 	}
 	if left, _ := os.ReadDir(b.path("other/.vatd/tmp")); len(left) > 0 || b.vat("other").ReservedBytes > 0 {
 		t.Errorf("left behind: %v, %+v", left, b.vat("other"))
 	}
 	b.restart()
-	if m := b.node.devices.Model(b.node.vats.Current().Keepers[1]); m == nil || m.Bandwidth != c.Bandwidth {
+	if m := b.node.devices.Model(b.node.vats.Current().Keepers[1]); m == nil || m.Bandwidth != c.Bandwidth || m.WriteBandwidth != c.WriteBandwidth || m.Sync != c.Sync {
 		t.Errorf("after a restart the model is %+v", m)
 	}
 

@@ -28,13 +28,13 @@ func (v *Vat) SyncRemovals(dirs iter.Seq[string]) error {
 
 // syncDirs syncs each of dirs and of their parents once, and reports whether any was gone.
 func (v *Vat) syncDirs(dirs iter.Seq[string]) (gone bool, err error) {
-	synced := map[string]bool{}
+	synced, datesTell := map[string]bool{}, v.datesTell()
 	for dir := range dirs {
 		for ; !synced[dir]; dir, _ = Split(dir) {
 			synced[dir] = true
 			fd, err := v.dir(dir)
 			if err == nil {
-				err = retryInterrupted(func() error { return unix.Fsync(fd) })
+				err = syncDir(fd, datesTell)
 			}
 			switch {
 			case errors.Is(err, fs.ErrNotExist):

@@ -24,7 +24,8 @@ func newCalibrateCommand(a *app) *cobra.Command {
 		Use:   "calibrate VAT",
 		Short: "Measure a vat's device, for admission and migration to plan with",
 		Long: `Replay random reads of many sizes, or segments of a trace, with direct I/O on a
-scratch file in the vat, and fit the model: time = seek + size / bandwidth.
+scratch file in the vat, and fit the model: time = seek + size / bandwidth. Then
+time large writes, and the syncs that make a new file durable.
 
 The result is stored, and used unless the vat has a device in the configuration.
 The suggested read_limit is for you to put there. The device is saturated
@@ -94,6 +95,8 @@ func printCalibration(w io.Writer, c api.Calibration) {
 	t.Row("seek", responseTimeText(c.Seek))
 	t.Row("bandwidth (B)", megabytes(c.Bandwidth))
 	t.Row("seek in bytes (δ)", cli.Bytes(int64(c.Delta)))
+	t.Row("write bandwidth", megabytes(c.WriteBandwidth))
+	t.Row("sync", responseTimeText(c.Sync))
 	t.Row("training error", off(c.Training))
 	t.Row("held-out error", off(c.HeldOut))
 	t.Row("scratch file", cli.Bytes(c.Scratch))

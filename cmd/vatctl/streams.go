@@ -32,10 +32,11 @@ func newAdmitCommand(a *app) *cobra.Command {
 file holds one stream, or several as stu reads them and trace writes them:
 
   {"name": "cam1", "class": "video", "rate": 20, "request_size": 1048576,
-   "on": 600, "off": 300, "bound": 0.2, "never_with": ["backup"]}
+   "on": 600, "off": 300, "bound": 0.2, "via": "put", "never_with": ["backup"]}
 
 The rate is requests a second while ON, times are seconds, and the bound is on
-the 95th percentile of the response time. All are admitted or none. A refusal
+the 95th percentile of the response time. Via is how requests reach the disk:
+"direct" (the default), "put" or "get". All are admitted or none. A refusal
 exits with 3, and names the stream whose bound would break and the rate and the
 bound that would pass.
 
@@ -108,7 +109,7 @@ func (f streamsFile) declare(class, vat string) (streams []api.Stream, err error
 		} else if f.Format != "" { // a trace's service times are those of an imagined device
 			s.ServiceMean, s.ServiceVariance = 0, 0
 		}
-		streams = append(streams, api.Stream{Name: s.Name, Class: cmp.Or(s.Class, class), Vat: cmp.Or(s.Vat, vat),
+		streams = append(streams, api.Stream{Name: s.Name, Class: cmp.Or(s.Class, class), Vat: cmp.Or(s.Vat, vat), Via: api.Via(strings.ToLower(strings.TrimSpace(s.Via))),
 			Rate: s.Rate, On: s.On, Off: s.Off, Burst: s.Burst, Bound: s.Bound, RequestSize: s.RequestSize, RequestVariance: s.RequestVariance,
 			ServiceMean: s.ServiceMean, ServiceVariance: s.ServiceVariance, With: s.With, NeverWith: s.NeverWith, Overlap: map[string]float64{}})
 	}
@@ -146,10 +147,13 @@ func newStreamsCommand(a *app) *cobra.Command {
 	return &cobra.Command{
 		Use:   "streams",
 		Short: "List the admitted streams, and how their promises stand",
-		Long: `List the admitted streams. LOWEST is the bound that could be promised under the
-load last measured. A stream is at risk if that is more than its own bound,
-exceeding if its I/O outside vatd is more than it declared, and throttled if its
-I/O through vatd has had to wait.`,
+		Long: `List the admitted streams. GOT is the 95th percentile of a stream's recent puts
+and gets, with the share that was late, or else the mean response time of its
+disk. LOWEST is the bound that could be promised under the load last measured.
+
+A stream is at risk if it is missing its bound, exceeding if its I/O outside
+vatd is more than it declared, and throttled if its I/O through vatd has had to
+wait.`,
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			list, err := a.client().Streams(cmd.Context())
@@ -164,7 +168,7 @@ func printStreams(w io.Writer, streams []api.StreamStatus) {
 		fmt.Fprintln(w, "no stream is admitted")
 		return
 	}
-	t := cli.NewTable(w, "STREAM", "CLASS", "VAT", "RATE", "SIZE", "ON/OFF", "BOUND", "LOWEST", "LAPSES", "STATE")
+	t := cli.NewTable(w, "STREAM", "CLASS", "VAT", "VIA", "RATE", "SIZE", "ON/OFF", "BOUND", "GOT", "LOWEST", "LAPSES", "STATE")
 	for _, s := range streams {
 		phases, state := "always", []string{}
 		if s.Off > 0 {
@@ -179,10 +183,19 @@ func printStreams(w io.Writer, streams []api.StreamStatus) {
 		if s.Throttled > 0 {
 			state = append(state, "throttled for "+cli.Seconds(s.Throttled))
 		}
-		t.Row(s.Name, s.Class, s.Vat, threeDigits(s.Rate)+"/s", cli.Bytes(int64(s.RequestSize)), phases,
-			responseTimeText(s.Bound), lowestBoundText(s.LowestBound), cli.Time(s.Expires), cmp.Or(strings.Join(state, ", "), "ok"))
+		t.Row(s.Name, s.Class, s.Vat, string(cmp.Or(s.Via, api.ViaDirect)), threeDigits(s.Rate)+"/s", cli.Bytes(int64(s.RequestSize)), phases,
+			responseTimeText(s.Bound), measuredText(s), lowestBoundText(s.LowestBound), cli.Time(s.Expires), cmp.Or(strings.Join(state, ", "), "ok"))
 	}
 	t.Flush()
+}
+
+func measuredText(s api.StreamStatus) string {
+	if s.MeasuredP95 != nil && s.LateShare != nil {
+		return fmt.Sprintf("%s (%.1f%% late)", responseTimeText(*s.MeasuredP95), 100**s.LateShare)
+	} else if s.DiskResponse != nil {
+		return "disk " + responseTimeText(*s.DiskResponse)
+	}
+	return "-"
 }
 
 func newRenewCommand(a *app) *cobra.Command {

@@ -130,6 +130,7 @@ type streamEntry struct {
 	Name            string   `json:"name"`
 	Class           string   `json:"class,omitempty"`
 	Vat             string   `json:"vat,omitempty"`
+	Via             string   `json:"via,omitempty"`
 	Rate            float64  `json:"rate"`
 	On              float64  `json:"on"`
 	Off             float64  `json:"off"`

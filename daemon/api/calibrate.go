@@ -30,6 +30,9 @@ type Calibration struct {
 	Time      time.Time `json:"time"`
 	Seek      float64   `json:"seek"`
 	Bandwidth float64   `json:"bandwidth"`
+	// WriteBandwidth is Bandwidth for writes, and Sync the seconds that it takes to make a new file durable.
+	WriteBandwidth float64 `json:"write_bandwidth"`
+	Sync           float64 `json:"sync"`
 	// Delta is the bytes that could have been transferred in the time of a seek.
 	Delta    float64  `json:"delta"`
 	Training FitError `json:"training_error"`

@@ -9,6 +9,8 @@ type Stream struct {
 	Class string `json:"class"`
 	// Vat, in a request, asks for that vat only.
 	Vat string `json:"vat,omitempty"`
+	// Via is how its requests reach the disk. The default is ViaDirect.
+	Via Via `json:"via,omitempty"`
 
 	Rate  float64 `json:"rate"`            // requests per second while ON
 	On    float64 `json:"on"`              // the mean lengths of its phases
@@ -29,6 +31,16 @@ type Stream struct {
 	// Overlap holds, by name, the chance that another stream is ON when this one comes ON.
 	Overlap map[string]float64 `json:"overlap,omitempty"`
 }
+
+// Via is the way of a stream's requests to the disk, which sets what each costs.
+type Via string
+
+// The ways to the disk.
+const (
+	ViaDirect Via = "direct" // the program reads or writes by itself, with one request of the disk each time
+	ViaPut    Via = "put"    // each request is a put, which vatd makes durable
+	ViaGet    Via = "get"    // each request is a get, of an object or of a range
+)
 
 // AdmitRequest asks for all of its streams to be admitted, or none. One that
 // has the name of an admitted stream replaces it.
@@ -86,7 +98,13 @@ type StreamStatus struct {
 	Expires time.Time `json:"expires"`
 	// LowestBound is what could be promised under the load last measured; null if nothing.
 	LowestBound *float64 `json:"lowest_bound"`
-	// AtRisk says that this is more than its bound.
+	// MeasuredP95 is the 95th percentile of the response times of its recent puts and gets, and
+	// LateShare the share of them that missed its bound. Both are null until vatd has served enough.
+	MeasuredP95 *float64 `json:"measured_p95"`
+	LateShare   *float64 `json:"late_share"`
+	// DiskResponse is the mean response time of all recent requests to its disk; null if it is not known.
+	DiskResponse *float64 `json:"disk_response"`
+	// AtRisk says that it is missing its bound, by those figures, or without any by LowestBound.
 	AtRisk bool `json:"at_risk"`
 	// Exceeding says that its I/O outside vatd is more than it declared.
 	Exceeding bool `json:"exceeding"`

@@ -22,6 +22,9 @@ type vatSection struct {
 type deviceSection struct {
 	Seek      scalar `toml:"seek"`
 	Bandwidth scalar `toml:"bandwidth"`
+
+	WriteBandwidth scalar `toml:"write_bandwidth"`
+	Sync           scalar `toml:"sync"`
 }
 
 // minCapacity catches a capacity whose unit was forgotten.
@@ -45,6 +48,9 @@ func (d *document) addVat(c *Config, key string, s vatSection) {
 		v.Device = &device.Model{
 			Seek:      d.duration(key+".device.seek", s.Device.Seek, 0, 0).Seconds(),
 			Bandwidth: read(d, key+".device.bandwidth", s.Device.Bandwidth, 0, positiveRate),
+
+			WriteBandwidth: read(d, key+".device.write_bandwidth", s.Device.WriteBandwidth, 0, positiveRate),
+			Sync:           d.duration(key+".device.sync", s.Device.Sync, 0, 0).Seconds(),
 		}
 	}
 	switch {

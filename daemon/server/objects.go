@@ -38,7 +38,7 @@ func (s *Server) Objects(
 			if object, err = get(r.Context(), api.GetRequest{Class: req.Class, Name: req.Name, Stream: req.Stream}); err == nil {
 				defer object.Close()
 				w.Header().Set("Content-Type", "application/octet-stream")
-				http.ServeContent(w, r, "", object.Modified, object)
+				http.ServeContent(rangeWriter{w, object}, r, "", object.Modified, object)
 			}
 		default:
 			err = api.Errorf(api.CodeBadRequest, "an object takes PUT, GET or HEAD")
@@ -47,6 +47,22 @@ func (s *Server) Objects(
 			refuseUpload(w, r, err)
 		}
 	})
+}
+
+// A rangeWriter tells an object how much of it is about to be read, if it has a method Want. Only http.ServeContent
+// knows the range, and it shows in how that copies. Several ranges at once are read as they come.
+type rangeWriter struct {
+	http.ResponseWriter
+	object Object
+}
+
+func (w rangeWriter) ReadFrom(from io.Reader) (int64, error) {
+	limited, isLimited := from.(*io.LimitedReader)
+	wanting, canWant := w.object.ReadSeekCloser.(interface{ Want(bytes int64) })
+	if isLimited && canWant && limited.R == io.Reader(w.object) {
+		wanting.Want(limited.N)
+	}
+	return io.Copy(w.ResponseWriter, from)
 }
 
 // refuseUpload answers at once, without waiting for the rest of the data, and

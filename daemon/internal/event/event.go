@@ -58,6 +58,7 @@ var (
 var (
 	StreamAdmitted  = Kind{"stream-admitted", slog.LevelInfo}
 	StreamEnded     = Kind{"stream-ended", slog.LevelInfo}
+	StreamMeasured  = Kind{"stream-measured", slog.LevelInfo}
 	Calibrated      = Kind{"calibrated", Notice}
 	StreamAtRisk    = Kind{"stream-at-risk", slog.LevelWarn}
 	StreamExceeding = Kind{"stream-exceeding", slog.LevelWarn}

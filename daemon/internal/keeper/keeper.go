@@ -17,6 +17,7 @@ import (
 	"github.com/vatd-project/vatd/daemon/api"
 	"github.com/vatd-project/vatd/daemon/config"
 	"github.com/vatd-project/vatd/daemon/internal/clock"
+	"github.com/vatd-project/vatd/daemon/internal/diskio"
 	"github.com/vatd-project/vatd/daemon/internal/event"
 	"github.com/vatd-project/vatd/daemon/internal/keeper/ledger"
 	"github.com/vatd-project/vatd/daemon/internal/keeper/sizes"
@@ -34,6 +35,7 @@ type Env struct {
 	Log         *slog.Logger
 	Alerts      *event.Alerts
 	Meter       *readload.Meter
+	Gates       *diskio.Gates
 	FileSystems *ledger.FileSystems
 	Census      *sizes.Census
 	Reach       *sizes.Reach
@@ -73,6 +75,7 @@ type Keeper struct {
 	ledger     *ledger.Ledger
 	dirs       ledger.Dirs
 	meter      *readload.Vat
+	gate       *diskio.Gate
 	inbox      *inbox
 	activity   activity
 	shared     sharedHolds
@@ -84,7 +87,7 @@ type Keeper struct {
 
 // New returns the keeper of a configured vat. Call Run once.
 func New(name string, cfg *config.Config, env Env) *Keeper {
-	k := &Keeper{name: name, path: cfg.Vat(name).Path, env: env, inbox: newInbox(), done: make(chan struct{})}
+	k := &Keeper{name: name, path: cfg.Vat(name).Path, env: env, gate: env.Gates.Of(name), inbox: newInbox(), done: make(chan struct{})}
 	k.config.Store(cfg)
 	k.ledger = ledger.New(name, k.path, k.BlockedFor, env.Patience.Stall)
 	k.meter = env.Meter.Add(k.path, func(path string) string {
@@ -108,6 +111,9 @@ func (k *Keeper) Status() Status { return k.ledger.Status() }
 
 // Meter measures the vat's I/O. Whoever reads its files for vatd's own ends calls Own on it first.
 func (k *Keeper) Meter() *readload.Vat { return k.meter }
+
+// Gate is the way to the vat's disk for all of vatd's own reading and writing.
+func (k *Keeper) Gate() *diskio.Gate { return k.gate }
 
 // Configure hands over a new configuration, in which the vat has the same path.
 func (k *Keeper) Configure(cfg *config.Config) {

@@ -4,11 +4,11 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"math"
 	"slices"
 	"time"
 
 	"github.com/vatd-project/vatd/daemon/config"
+	"github.com/vatd-project/vatd/daemon/internal/diskio"
 	"github.com/vatd-project/vatd/daemon/internal/keeper/gauge"
 	"github.com/vatd-project/vatd/daemon/internal/keeper/indexer"
 	"github.com/vatd-project/vatd/daemon/internal/keeper/ledger"
@@ -70,6 +70,8 @@ func (l *loop) assemble() {
 	l.reclaimer = &reclaimer.Reclaimer{Vat: l.name, Config: inForce, Clock: l.env.Clock, Log: l.env.Log, Indexer: l.indexer, Pins: l.pins,
 		Ledger: l.ledger, Dirs: l.dirs, Gauge: l.gauge, Aside: l.inbox.aside, Calls: l.env.Calls, Progress: l.activity.progress, Deleted: l.deleted, Measure: l.measure,
 		Step: l.step}
+	l.indexer.Chore = &diskio.Chore{Gate: l.env.Gates.Of(l.name), Wake: l.inbox.urgent.Send}
+	l.reclaimer.Chore = &diskio.Chore{Gate: l.env.Gates.Of(l.name), Wake: l.inbox.urgent.Send}
 	l.reclaimer.Sizes.Look = l.lookAtNode
 }
 
@@ -152,7 +154,7 @@ func (l *loop) work(v *vat.Vat) (more bool, err error) {
 	}
 	more, err = l.reclaimer.DeleteBatch(v, 0)
 	displaced := err == nil && l.ledger.DisplaceDraft()
-	return more || displaced || l.indexer.Scanning(math.MaxInt, true) || l.indexer.Stale(), err
+	return more || displaced || l.indexer.ScanGoesOn() || l.indexer.Stale(), err
 }
 
 func (l *loop) deleted(batch []store.Decision) {

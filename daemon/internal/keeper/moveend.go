@@ -10,6 +10,7 @@ import (
 	"slices"
 
 	"github.com/vatd-project/vatd/daemon/api"
+	"github.com/vatd-project/vatd/daemon/internal/diskio"
 	"github.com/vatd-project/vatd/daemon/internal/keeper/indexer"
 	"github.com/vatd-project/vatd/daemon/internal/keeper/ledger"
 	"github.com/vatd-project/vatd/daemon/internal/rules"
@@ -53,11 +54,12 @@ func (f MoveFile) under(name Name) store.File {
 type MoveEnd struct {
 	name   string
 	await  awaiter
+	gate   *diskio.Gate
 	ledger *ledger.Ledger
 }
 
 // Moves returns the vat's end of moves.
-func (k *Keeper) Moves() MoveEnd { return MoveEnd{k.name, k.await, k.ledger} }
+func (k *Keeper) Moves() MoveEnd { return MoveEnd{k.name, k.await, k.gate, k.ledger} }
 
 func (p parts) nameOf(path string) Name {
 	return Name{path, p.pins.Label(p.settings.Config, path), p.pins.Over(path)}
@@ -119,6 +121,7 @@ type Departure struct {
 // Depart unlinks the files that are as they were when they were copied, and
 // returns once that is durable. It gives the reason for each name that stays.
 func (m MoveEnd) Depart(ctx context.Context, d Departure) (map[string]error, error) {
+	defer m.gate.Owe()()
 	return once(ctx, m.await, caughtUp, func(v *vat.Vat, p parts) (map[string]error, error) {
 		stays, removal := map[string]error{}, p.reclaimer.Remove(v)
 		var records []store.Decision

@@ -92,6 +92,7 @@ func objectOf(kin rules.Kinship, files []MoveFile) rules.Object {
 
 // DepartObject is Depart for an object, which goes whole or else stays for the reason given.
 func (m MoveEnd) DepartObject(ctx context.Context, o MoveObject, d Departure) (stays, err error) {
+	defer m.gate.Owe()()
 	return once(ctx, m.await, caughtUp, func(v *vat.Vat, p parts) (stays, err error) {
 		for _, f := range o.Files {
 			if stays := p.unchanged(v, f); stays != nil {

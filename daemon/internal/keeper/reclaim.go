@@ -11,6 +11,7 @@ import (
 	"github.com/vatd-project/vatd/daemon/api"
 	"github.com/vatd-project/vatd/daemon/config"
 	"github.com/vatd-project/vatd/daemon/internal/clock"
+	"github.com/vatd-project/vatd/daemon/internal/diskio"
 	"github.com/vatd-project/vatd/daemon/internal/event"
 	"github.com/vatd-project/vatd/daemon/internal/keeper/ledger"
 	"github.com/vatd-project/vatd/daemon/internal/keeper/reclaimer"
@@ -62,7 +63,7 @@ func (k *Keeper) Reclaim(ctx context.Context, extra int64, dryRun bool) (api.Rec
 		if left < least || !p.reclaimer.Relying() {
 			least, fell = left, time.Now()
 		}
-		if err != nil || more {
+		if err != nil || more || p.reclaimer.HeldBack() {
 			return false, err
 		} else if !k.ledger.Last().State.MayDelete || s.State == api.StateCrowded {
 			problem(s)
@@ -143,7 +144,7 @@ func Preview(ctx context.Context, cfg *config.Config, name string) (_ Status, _ 
 	quiet := slog.New(slog.DiscardHandler)
 	k := New(name, cfg, Env{Store: s, Clock: clock.New(time.Now, clock.Saved{}), Log: quiet, Alerts: event.NewAlerts(quiet, ""),
 		StateChanged: func(string) {}, Arrived: func(string, int64) {}, Grew: func(string, string, ledger.Growth) {}, Calls: func() int64 { return 0 },
-		FileSystems: &ledger.FileSystems{}, Census: &sizes.Census{}, Reach: &sizes.Reach{}, Meter: readload.New(func(string, float64) {}), Patience: DefaultPatience, previewOnly: true})
+		FileSystems: &ledger.FileSystems{}, Census: &sizes.Census{}, Reach: &sizes.Reach{}, Gates: &diskio.Gates{}, Meter: readload.New(func(string, float64) {}), Patience: DefaultPatience, previewOnly: true})
 	ctx, stop := context.WithCancel(ctx)
 	go k.Run(ctx)
 	doomed, err := k.Reclaim(ctx, 0, true)

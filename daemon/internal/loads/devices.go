@@ -75,7 +75,7 @@ func (d *Devices) Model(k vats.Vat) *device.Model {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if c, found := d.calibrations[k.Name()]; found && (id == "" || id == c.Marker) {
-		return &device.Model{Seek: c.Seek, Bandwidth: c.Bandwidth}
+		return &device.Model{Seek: c.Seek, Bandwidth: c.Bandwidth, WriteBandwidth: c.WriteBandwidth, Sync: c.Sync}
 	}
 	return nil
 }
@@ -127,7 +127,7 @@ func (d *Devices) Calibrate(ctx context.Context, req api.CalibrateRequest, progr
 	if err != nil {
 		return api.Calibration{}, err
 	}
-	if _, promised := d.Book.Spare(k.Name()); promised && !req.Force {
+	if _, _, promised := d.Book.Spare(k.Name()); promised && !req.Force {
 		return api.Calibration{}, api.Errorf(api.CodeRefused, "streams are admitted on the disk of vat %s, and would miss their bounds meanwhile; withdraw them, or use --force", k.Name())
 	}
 	done, err := d.beginCalibration(k)
@@ -140,7 +140,7 @@ func (d *Devices) Calibrate(ctx context.Context, req api.CalibrateRequest, progr
 		return api.Calibration{}, err
 	}
 	m := fit.Model
-	c := calibration{api.Calibration{Vat: k.Name(), Node: d.Vats.Node, Time: d.Clock.Now().UTC(), Seek: m.Seek, Bandwidth: m.Bandwidth, Delta: m.EffectiveLength(0),
+	c := calibration{api.Calibration{Vat: k.Name(), Node: d.Vats.Node, Time: d.Clock.Now().UTC(), Seek: m.Seek, Bandwidth: m.Bandwidth, Delta: m.EffectiveLength(0), WriteBandwidth: m.WriteBandwidth, Sync: m.Sync,
 		ReadLimit: knee * size / m.ServiceTime(size), RequestSize: size, Scratch: plan.Scratch, Overridden: k.Config.Device != nil}, marker}
 	c.Training.Max, c.Training.Mean = m.Errors(fit.Training)
 	c.HeldOut.Max, c.HeldOut.Mean = m.Errors(fit.HeldOut)

@@ -124,15 +124,9 @@ func (l *Streams) logStreamEnd(s api.Stream, how string) {
 	event.StreamEnded.Log(l.Log, fmt.Sprintf("stream %q %s", s.Name, how), streamAttr(s.Name), event.Vat(s.Vat), event.Class(s.Class))
 }
 
-// ReserveIO admits bulk I/O of vatd's own on a vat, under a name that is unique
-// to the job and the vat. It grants as many of the bytes per second as break no
-// promise, which may be 0. Call it again to follow the load, and release at the end.
-func (l *Streams) ReserveIO(name, vat string, bytesPerSecond float64) (granted float64, release func(), err error) {
-	return l.Book.Reserve(name, vat, bytesPerSecond, l.sites(l.Vats.Current()), l.Clock.Now())
-}
-
 // Review keeps the streams and their alerts up to date with the load, until ctx ends.
 func (l *Streams) Review(ctx context.Context, beats *health.Heartbeats) {
+	logged := time.Now()
 	for pause := health.Interval; wake.After(ctx, pause, nil); {
 		start, s := time.Now(), l.Vats.Current()
 		beats.Beat("reviewing streams", 0)
@@ -146,14 +140,34 @@ func (l *Streams) Review(ctx context.Context, beats *health.Heartbeats) {
 			}
 		}
 		list := l.List()
+		if start.Sub(logged) >= s.Node.Epoch {
+			l.logMeasured(list)
+			logged = start
+		}
 		for _, v := range s.Vats {
 			l.Alerts.Set(event.StreamAtRisk, v.Name, aboutStreams(list, v.Name, func(s api.StreamStatus) bool { return s.AtRisk },
-				"the measured load is more than the bound of %s allows; stop the undeclared I/O, or withdraw a stream"))
+				"the disk does not keep the bound of %s; see 'vatctl streams', and stop the undeclared I/O or withdraw a stream"))
 			l.Alerts.Set(event.StreamExceeding, v.Name, aboutStreams(list, v.Name, func(s api.StreamStatus) bool { return s.Exceeding },
 				"the I/O outside vatd in the class of %s is more than was declared; slow it, or admit the stream at its true rate"))
 		}
 		pause = max(health.Interval, reviewRest*time.Since(start))
 		beats.Beat("reviewing streams", pause)
+	}
+}
+
+// logMeasured notes what the streams have really got, where that is known.
+func (l *Streams) logMeasured(list []api.StreamStatus) {
+	for _, s := range list {
+		attrs := []slog.Attr{streamAttr(s.Name), event.Vat(s.Vat), event.Class(s.Class), slog.Float64("bound", s.Bound)}
+		if s.DiskResponse != nil {
+			attrs = append(attrs, slog.Float64("disk_response", *s.DiskResponse))
+		}
+		if s.MeasuredP95 != nil {
+			event.StreamMeasured.Log(l.Log, fmt.Sprintf("stream %q: 95%% of its requests took at most %.3g ms, against a bound of %.4g ms", s.Name, 1e3**s.MeasuredP95, 1e3*s.Bound),
+				append(attrs, slog.Float64("measured_p95", *s.MeasuredP95), slog.Float64("late_share", *s.LateShare))...)
+		} else if s.DiskResponse != nil {
+			event.StreamMeasured.Log(l.Log, fmt.Sprintf("stream %q: its disk answers in %.3g ms on average, against a bound of %.4g ms", s.Name, 1e3**s.DiskResponse, 1e3*s.Bound), attrs...)
+		}
 	}
 }
 
@@ -191,7 +205,7 @@ func (l *Streams) Use(name string, class *config.Class) (*streams.Entry, error) 
 // BreaksPromise reports whether a vat's disk would break a promise if it got the
 // undeclared writes of a class, and this one besides.
 func (l *Streams) BreaksPromise(s *vats.Setup, vat, class string, bytes int64) bool {
-	spare, limited := l.Book.Spare(vat)
+	spare, _, limited := l.Book.Spare(vat)
 	if !limited {
 		return false
 	}
@@ -202,10 +216,10 @@ func (l *Streams) BreaksPromise(s *vats.Setup, vat, class string, bytes int64) b
 	return need > spare
 }
 
-// Transfer counts the data of a put or a get, and throttles it if it is a stream's.
-func (l *Streams) Transfer(ctx context.Context, data io.Reader, k *keeper.Keeper, class string, write bool, stream *streams.Entry) io.Reader {
+// Transfer counts the data of a put or a get that came in at that time, and throttles and times it if it is a stream's.
+func (l *Streams) Transfer(ctx context.Context, data io.Reader, k *keeper.Keeper, class string, write bool, stream *streams.Entry, asked time.Time) *streams.Transfer {
 	declared := stream != nil && stream.Vat == k.Name()
-	return &streams.Transfer{Context: ctx, Data: data, Stream: stream, Now: l.Clock.Now,
+	return &streams.Transfer{Context: ctx, Data: data, Stream: stream, Write: write, Asked: asked, Now: l.Clock.Now,
 		Count: func(f readload.Flow) { k.Meter().Passed(class, f, write, declared) }}
 }
 

@@ -5,6 +5,7 @@ package metrics
 import (
 	"context"
 	"log/slog"
+	"math"
 	"net"
 	"net/http"
 	"time"
@@ -23,6 +24,7 @@ type Snapshot struct {
 	Healthy bool
 	// Refused counts each class's refused writes since the start.
 	Refused map[string]int64
+	Streams []api.StreamStatus
 }
 
 // A metric is one figure of a T.
@@ -83,6 +85,22 @@ var classMetrics = []metric[class]{
 	{"class_refused_writes_total", "Writes that no vat took.", counter, func(c *class) float64 { return float64(c.refused) }},
 }
 
+type stream = api.StreamStatus
+
+func orNaN(x *float64) float64 {
+	if x == nil {
+		return math.NaN()
+	}
+	return *x
+}
+
+var streamMetrics = []metric[stream]{
+	{"stream_bound_seconds", "The bound on the stream's 95th percentile.", gauge, func(s *stream) float64 { return s.Bound }},
+	{"stream_p95_seconds", "The 95th percentile of its recent puts and gets; NaN if it is not known.", gauge, func(s *stream) float64 { return orNaN(s.MeasuredP95) }},
+	{"stream_late_ratio", "The share of them that missed the bound; NaN if it is not known.", gauge, func(s *stream) float64 { return orNaN(s.LateShare) }},
+	{"stream_disk_response_seconds", "The mean response time of its disk; NaN if it is not known.", gauge, func(s *stream) float64 { return orNaN(s.DiskResponse) }},
+}
+
 var (
 	stateDesc = prometheus.NewDesc("vatd_vat_state", "1, with the vat's state as a label.", []string{"vat", "state"}, nil)
 	alertDesc = prometheus.NewDesc("vatd_alert", "1 for each alert that has not ended.", []string{"event", "vat"}, nil)
@@ -102,6 +120,9 @@ func (s Snapshot) collect(out chan<- prometheus.Metric) {
 	}
 	for _, c := range s.Status.Classes {
 		emit(out, classMetrics, &class{c, s.Refused[c.Name]}, prometheus.Labels{"class": c.Name})
+	}
+	for _, st := range s.Streams {
+		emit(out, streamMetrics, &st, prometheus.Labels{"stream": st.Name, "class": st.Class, "vat": st.Vat})
 	}
 	for _, a := range s.Status.Alerts {
 		out <- prometheus.MustNewConstMetric(alertDesc, gauge, 1, a.Event, a.Vat)

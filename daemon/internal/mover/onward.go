@@ -61,8 +61,7 @@ func (r *round) send(ctx context.Context, leavers []leaver) (moved bool) {
 		return false
 	}
 	defer release()
-	gate := r.mover.host.Gate(r.name, "sending")
-	defer gate.Close()
+	gate := r.mover.host.Gate(r.name)
 	for began, left := time.Now(), slices.Clone(leavers); len(left) > 0 && time.Since(began) < batchTime && ctx.Err() == nil; {
 		p, err := r.newPass(gate, left[0].Route)
 		var batch []leaver

@@ -47,8 +47,7 @@ func (m *Mover) run(ctx context.Context, j *job) {
 	var order Order
 	var id string
 	m.update(func() { order, id = j.Order, j.Move.ID })
-	gate := m.host.Gate(order.From, "sending")
-	defer gate.Close()
+	gate := m.host.Gate(order.From)
 	var err error
 	var last *pass
 	for tries, evict := 0, false; ctx.Err() == nil; {

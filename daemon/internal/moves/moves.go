@@ -238,25 +238,24 @@ func (p movePeer) Settle(ctx context.Context, s transfer.Settlement) (transfer.P
 	return fleet.Ask(ctx, p.node, settleRoute, s)
 }
 
-// A moveGate makes one end of a move a stream on its vat.
+// A moveGate is one end of a move, on its vat.
 type moveGate struct {
-	vats      *vats.Set
-	devices   *loads.Devices
-	streams   *loads.Streams
-	vat, name string
-	release   func()
+	vats    *vats.Set
+	devices *loads.Devices
+	streams *loads.Streams
+	vat     string
 }
 
-func (m *Moves) Gate(vat, label string) transfer.Gate {
-	return &moveGate{vats: m.Vats, devices: m.Devices, streams: m.Streams, vat: vat, name: "move: " + vat + " " + label, release: func() {}}
+func (m *Moves) Gate(vat string) transfer.Gate {
+	return &moveGate{vats: m.Vats, devices: m.Devices, streams: m.Streams, vat: vat}
 }
 
 func (g *moveGate) Admit(rate float64) (granted float64) {
-	granted, g.release, _ = g.streams.ReserveIO(g.name, g.vat, rate) // what cannot be tested is granted nothing
-	return granted
+	if _, spare, limited := g.streams.Book.Spare(g.vat); limited {
+		return min(rate, spare)
+	}
+	return rate
 }
-
-func (g *moveGate) Close() { g.release() }
 
 func (g *moveGate) Own(path string) (done func()) {
 	if k, found := g.vats.Current().Keeper(g.vat); found {

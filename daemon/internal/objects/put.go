@@ -24,6 +24,7 @@ type put struct {
 	Write
 	path      string
 	overwrite bool
+	asked     time.Time
 }
 
 func (o *Local) newPut(ctx context.Context, req api.PutRequest) (put, error) {
@@ -34,7 +35,7 @@ func (o *Local) newPut(ctx context.Context, req api.PutRequest) (put, error) {
 	}
 	w, err := o.NewWrite(ctx, Write{Setup: s, Class: class, Bytes: req.Size, Path: path}, path, req.Stream)
 	w.age = o.ageOf(w.Class, path)
-	return put{w, path, req.Overwrite}, err
+	return put{w, path, req.Overwrite, o.Clock.Now()}, err
 }
 
 // ageOf is how old a file at path is as soon as it is stored. class may be nil.
@@ -110,12 +111,16 @@ func (o *Local) store(ctx context.Context, p put, data io.Reader) (_ api.Stored,
 	defer u.claim.Join(p.path, 0)()
 	defer func() { charge.End(err == nil) }()
 	k, rest := u.claim.Keeper(), data
+	transfer := o.Streams.Transfer(ctx, data, k, p.Class.Name, true, p.Stream, p.asked)
 	err = p.check(ctx, u.vat)
 	if err == nil {
-		err = u.copyFrom(ctx, o.Streams.Transfer(ctx, data, k, p.Class.Name, true, p.Stream))
+		err = u.copyFrom(ctx, transfer, p.Stream.Request())
 	}
 	if err == nil {
-		rest, err = http.NoBody, o.Doubts.publish(k.Name(), p.path, u.draft, func() error { return u.publish(ctx, p, exists) })
+		// A stream that did not say that it puts has been charged for its data alone.
+		rest, err = http.NoBody, k.Gate().Commit(ctx, p.Stream != nil && p.Stream.Via == api.ViaPut, func() error {
+			return o.Doubts.publish(k.Name(), p.path, u.draft, func() error { return u.publish(ctx, p, exists) })
+		})
 	}
 	noRoom := route.HasCode(err, api.CodeRefused)
 	if (noRoom && u.unwritten != nil || route.HasCode(err, api.CodeUnavailable)) && !exists && k.Status().State == api.StateDraining && u.claim.KeepDraft() {
@@ -132,6 +137,7 @@ func (o *Local) store(ctx context.Context, p put, data io.Reader) (_ api.Stored,
 	} else if err != nil {
 		return api.Stored{}, explainWriteError(k, p.path, err)
 	}
+	transfer.End()
 	return api.Stored{Vat: k.Name(), Node: o.Vats.Node, Path: api.Path(k.Path() + "/" + p.path), Bytes: u.written}, nil
 }
 

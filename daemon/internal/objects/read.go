@@ -5,9 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"io/fs"
-	"os"
 	"slices"
 	"strings"
 	"time"
@@ -56,7 +54,7 @@ func Locate(s *vats.Setup, class, name string) (Copy, bool) {
 
 // Open opens a copy for the caller of get, who named the class. stream may be nil.
 func (o *Local) Open(ctx context.Context, c Copy, class string, stream *streams.Entry) (server.Object, error) {
-	s := o.Vats.Current()
+	s, asked := o.Vats.Current(), o.Clock.Now()
 	class = cmp.Or(c.File.Class, class) // it may have been reclassified into one that the caller is kept out of
 	if _, err := s.ClassFor(ctx, class); err != nil {
 		return server.Object{}, err
@@ -72,22 +70,14 @@ func (o *Local) Open(ctx context.Context, c Copy, class string, stream *streams.
 	} else if err != nil {
 		return server.Object{}, err
 	}
-	served := servedFile{o.Streams.Transfer(ctx, file, c.Vat.Keeper, class, false, stream), file, c.Vat.Meter().Own(c.File.Path)}
+	var admitted int64
+	if stream != nil && stream.Vat == c.Vat.Name() {
+		admitted = stream.Request()
+	}
+	disk := c.Vat.Gate().Reader(ctx, file, c.File.Size, admitted)
+	served := &servedFile{file: file, cursor: cursor{disk: disk}, done: c.Vat.Meter().Own(c.File.Path)}
+	served.Transfer = o.Streams.Transfer(ctx, &served.cursor, c.Vat.Keeper, class, false, stream, asked)
 	return server.Object{ReadSeekCloser: served, Modified: time.Unix(0, c.File.Modified)}, nil
-}
-
-// servedFile is an object on its way to the caller of get.
-type servedFile struct {
-	io.Reader
-	file *os.File
-	done func()
-}
-
-func (f servedFile) Seek(offset int64, whence int) (int64, error) { return f.file.Seek(offset, whence) }
-
-func (f servedFile) Close() error {
-	defer f.done()
-	return f.file.Close()
 }
 
 func objectName(f store.File) string {

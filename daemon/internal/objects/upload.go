@@ -54,7 +54,9 @@ func (u *upload) end() {
 	u.claim.Release()
 }
 
-func (u *upload) copyFrom(ctx context.Context, data io.Reader) error {
+// copyFrom fills the draft. admitted is the largest request of the put's stream, or 0.
+func (u *upload) copyFrom(ctx context.Context, data io.Reader, admitted int64) error {
+	disk := u.claim.Keeper().Gate().Writer(ctx, u.draft.File(), admitted)
 	buf, giveBack := buffers.Borrow()
 	defer giveBack()
 	for {
@@ -67,13 +69,16 @@ func (u *upload) copyFrom(ctx context.Context, data io.Reader) error {
 			done := u.claim.Keeper().TrackIO()
 			_, err := u.draft.Write(buf[:n])
 			done()
+			if err == nil {
+				err = disk.Wrote(u.written, int64(n))
+			}
 			if err != nil {
 				return err
 			}
 			u.written += int64(n)
 		}
 		if errors.Is(readErr, io.EOF) {
-			return nil
+			return disk.Flush()
 		} else if readErr != nil {
 			return api.Errorf(api.CodeBadRequest, "the data broke off after %d bytes, so nothing was stored: %v", u.written, readErr)
 		}

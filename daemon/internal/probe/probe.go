@@ -82,34 +82,59 @@ func Run(ctx context.Context, file *os.File, plan Plan, progress func(done float
 	if len(plan.Segments) > 0 {
 		segments = append(mixes(3), plan.Segments...)
 	}
-	// Each segment runs in several rounds, and the median counts, so that a
-	// passing disturbance does not become the largest error that the fit follows.
-	const rounds = 3
-	runs := make([][]device.Sample, len(segments))
-	for n := range rounds * len(segments) {
-		i := n % len(segments)
-		sample, err := s.replay(ctx, segments[i], plan.Duration/time.Duration(rounds*len(segments)))
-		if err != nil {
-			return Result{}, fmt.Errorf("replay on the scratch file: %w", err)
-		}
-		runs[i] = append(runs[i], sample)
-		progress(fillShare + (1-fillShare)*float64(n+1)/float64(rounds*len(segments)))
+	writing := time.Duration(writeShare * float64(plan.Duration))
+	r, err := s.fitReads(ctx, segments, plan.Duration-writing, func(done float64) { progress(fillShare + (1-fillShare)*(1-writeShare)*done) })
+	if err != nil {
+		return r, err
 	}
-	var r Result
+	r.Model.WriteBandwidth, err = s.writeBandwidth(ctx, r.Model, writing/2)
+	if err == nil {
+		r.Model.Sync, err = s.syncTime(ctx, r.Model, writing/2)
+	}
+	if err != nil {
+		return r, fmt.Errorf("write to the scratch file: %w", err)
+	}
+	progress(1)
+	return r, nil
+}
+
+// Each segment runs in several rounds, and the median counts, so that a passing disturbance does
+// not become the largest error that the fit follows. Where it does all the same, more rounds follow.
+const rounds, mostRounds = 3, 12
+
+func (s scratch) fitReads(ctx context.Context, segments [][]Request, length time.Duration, progress func(float64)) (r Result, err error) {
+	runs := make([][]device.Sample, len(segments))
+	for round := range mostRounds {
+		for i, segment := range segments {
+			sample, err := s.replay(ctx, segment, length/time.Duration(rounds*len(segments)))
+			if err != nil {
+				return Result{}, fmt.Errorf("replay on the scratch file: %w", err)
+			}
+			runs[i] = append(runs[i], sample)
+			progress(min(float64(round*len(segments)+i+1)/float64(rounds*len(segments)), 1))
+		}
+		if round+1 < rounds {
+			continue
+		}
+		if r, err = fit(runs); err == nil {
+			break
+		}
+	}
+	return r, err
+}
+
+// fit goes by each segment's second fastest run. That is the median of three, and a disturbance only ever slows a run.
+func fit(runs [][]device.Sample) (r Result, err error) {
 	for i, samples := range runs {
+		slices.SortFunc(samples, func(a, b device.Sample) int { return cmp.Compare(b.Bytes/b.Seconds, a.Bytes/a.Seconds) })
 		if i%4 == 3 {
-			r.HeldOut = append(r.HeldOut, median(samples))
+			r.HeldOut = append(r.HeldOut, samples[1])
 		} else {
-			r.Training = append(r.Training, median(samples))
+			r.Training = append(r.Training, samples[1])
 		}
 	}
 	r.Model, err = device.Fit(r.Training)
 	return r, err
-}
-
-func median(samples []device.Sample) device.Sample {
-	slices.SortFunc(samples, func(a, b device.Sample) int { return cmp.Compare(a.Bytes/a.Seconds, b.Bytes/b.Seconds) })
-	return samples[len(samples)/2]
 }
 
 // mixes returns n lists of random reads. Their sizes run from one block to 1 MiB,

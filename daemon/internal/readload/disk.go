@@ -75,7 +75,11 @@ func (k kernel) diskNamed(source string) string {
 type counters struct {
 	read, written Flow
 	busy          float64 // seconds
+	waited        float64 // seconds, summed over the requests
 }
+
+// Responses is the requests that a disk has served, and the sum of their response times.
+type Responses struct{ Requests, Seconds float64 }
 
 // readCounters parses the stat file of Documentation/block/stat.rst.
 func readCounters(dir string) (c counters, ok bool) {
@@ -91,12 +95,12 @@ func readCounters(dir string) (c counters, ok bool) {
 		}
 	}
 	const sector = 512
-	return counters{Flow{n[0], n[2] * sector}, Flow{n[4], n[6] * sector}, n[9] / 1e3}, true
+	return counters{Flow{n[0], n[2] * sector}, Flow{n[4], n[6] * sector}, n[9] / 1e3, (n[3] + n[7]) / 1e3}, true
 }
 
 // since takes a counter that has wrapped or been reset as not having grown.
 func (c counters) since(before counters) counters {
-	return counters{c.read.Less(before.read), c.written.Less(before.written), max(c.busy-before.busy, 0)}
+	return counters{c.read.Less(before.read), c.written.Less(before.written), max(c.busy-before.busy, 0), max(c.waited-before.waited, 0)}
 }
 
 // ownBytes is how much this process has had read from any disk.

@@ -67,6 +67,8 @@ type Load struct {
 	// Device is all that the disk's counters show, and Busy the share of time that it took.
 	Device Flow
 	Busy   float64
+	// Responses counts since the disk appeared, and is zero if it has no counters.
+	Responses Responses
 
 	Classes map[string]Usage
 	// Outside counts the bytes of Usage.Outside since the start, without those that clients reported.
@@ -228,5 +230,5 @@ func (v *Vat) Load() Load {
 		sources = slices.Insert(sources, 0, filepath.Base(d.dir))
 	}
 	return Load{Disk: d.key, Source: strings.Join(sources, "+"), Read: d.read + v.served/shownMemory,
-		Device: d.device, Busy: d.busy, Classes: v.rates, Outside: v.outsideSampled}
+		Device: d.device, Busy: d.busy, Responses: Responses{d.last.read.Requests + d.last.written.Requests, d.last.waited}, Classes: v.rates, Outside: v.outsideSampled}
 }

@@ -3,7 +3,6 @@ package streams
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"maps"
 	"math"
@@ -14,7 +13,6 @@ import (
 	"unicode/utf8"
 
 	"github.com/vatd-project/vatd/daemon/api"
-	"github.com/vatd-project/vatd/daemon/internal/readload"
 	"github.com/vatd-project/vatd/policy/admission"
 	"github.com/vatd-project/vatd/policy/device"
 )
@@ -60,6 +58,8 @@ func checkStream(s api.Stream) error {
 		problem = "needs a request_size of 1 byte to 1 TiB"
 	case !(s.RequestVariance >= 0 && s.RequestVariance <= 1e7*s.RequestSize*s.RequestSize):
 		problem = "has a request_variance out of range; give it in bytes squared"
+	case !slices.Contains([]api.Via{"", api.ViaDirect, api.ViaPut, api.ViaGet}, s.Via):
+		problem = fmt.Sprintf(`has via %.40q; give "direct", "put" or "get"`, s.Via)
 	case len(others) > maxRelations:
 		problem = fmt.Sprintf("names more than %d other streams", maxRelations)
 	case slices.Contains(others, s.Name):
@@ -81,7 +81,7 @@ func (b *Book) Admit(ctx context.Context, req api.AdmitRequest, who Caller, site
 	}
 	b.deciding.Lock()
 	defer b.deciding.Unlock()
-	entries, was := b.live(now), map[string]string{}
+	sites, entries, was := b.withWrites(sites), b.live(now), map[string]string{}
 	for _, s := range req.Streams {
 		if i := slices.IndexFunc(entries, func(e *Entry) bool { return e.Name == s.Name }); i >= 0 {
 			if err := who.mayChange(entries[i]); err != nil {
@@ -102,7 +102,7 @@ func (b *Book) Admit(ctx context.Context, req api.AdmitRequest, who Caller, site
 			return out, nil
 		}
 		e := newEntry(record{placed, who.UID, lease, expiry(now, lease)})
-		e.lowest = *verdict.LowestBound
+		e.outlook.lowest = *verdict.LowestBound
 		entries = append(entries, e)
 	}
 	if out.Admitted = true; req.DryRun {
@@ -119,7 +119,7 @@ func (b *Book) Admit(ctx context.Context, req api.AdmitRequest, who Caller, site
 	return out, nil
 }
 
-// enter closes the entry's disk to undeclared writers until the next review.
+// enter all but closes the entry's disk to vatd's own work, until the next review.
 func (b *Book) enter(e *Entry, sites []Site) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
@@ -127,13 +127,15 @@ func (b *Book) enter(e *Entry, sites []Site) {
 		old.mu.Lock()
 		e.passing.inherit(old.passing)
 		e.observed.inherit(old.observed)
-		e.throttled = old.throttled
+		e.throttled, e.served = old.throttled, slices.Clone(old.served)
 		old.mu.Unlock()
 	}
 	b.entries[e.Name] = e
-	for _, site := range diskOf(siteOf(sites, e.Vat), sites, nil).sites {
-		b.spare[site.Vat] = 0
+	d := diskOf(siteOf(sites, e.Vat), sites, nil)
+	for _, site := range d.sites {
+		b.allowances[site.Vat] = leastAllowance(site.Load.Disk, d.model(""))
 	}
+	b.Gates.Limit(b.allowances)
 }
 
 // siteOf returns the zero Site for a vat that is not among them.
@@ -180,14 +182,7 @@ func findRoom(s api.Stream, was string, sites []Site, entries []*Entry) (api.Str
 		placed, times := s, declared(s, d.model(c.vat))
 		placed.Vat, placed.ServiceMean, placed.ServiceVariance = c.vat, times.ServiceMean, times.ServiceVariance
 		d.entries = append(d.entries, &Entry{Stream: placed})
-		// vatd's own streams ask again and again, and so give way to the newcomer.
-		w := d.workload()
-		for i, e := range slices.Backward(d.entries) {
-			if e.own {
-				w.Streams = slices.Delete(w.Streams, i, i+1)
-			}
-		}
-		decision, err := admission.Admit(w, s.Name)
+		decision, err := admission.Admit(d.workload(), s.Name)
 		switch {
 		case err != nil:
 			obstacles = append(obstacles, fmt.Sprintf("on %s, %v", c.vat, err))
@@ -225,48 +220,4 @@ func explain(s api.Stream, v api.StreamVerdict, obstacles []string) string {
 func threeDigits(x float64, round func(float64) float64) string {
 	exponent := int(math.Floor(math.Log10(x))) - 2
 	return strconv.FormatFloat(round(x/math.Pow10(exponent))*math.Pow10(exponent), 'f', max(-exponent, 0), 64)
-}
-
-// bulk is a steady stream of vatd's own, with no bound.
-func bulk(name, vat string, requests float64) *Entry {
-	// The service time stands in on a disk that has promises but no model.
-	return &Entry{own: true, Stream: api.Stream{Name: "(" + name + ")", Vat: vat, Rate: requests, RequestSize: readload.Chunk, ServiceMean: 0.02}}
-}
-
-// highestRate is the part of an entry's rate that breaks no promise on the disk.
-func (d disk) highestRate(e *Entry) (float64, error) {
-	if !d.hasPromises() {
-		return e.Rate, nil
-	}
-	d.entries = append(slices.Clip(d.entries), e)
-	decision, err := admission.Admit(d.workload(), e.Name)
-	return decision.HighestRate, err
-}
-
-// Reserve admits bulk I/O of vatd's own, such as a move, on a vat. It grants as
-// much of the rate as breaks no promise, which may be none. That counts against
-// other reservations and undeclared writers until release. It does not keep a
-// stream out, so reserve the name again often.
-func (b *Book) Reserve(name, vat string, bytesPerSecond float64, sites []Site, now time.Time) (granted float64, release func(), err error) {
-	site, e := siteOf(sites, vat), bulk(name, vat, min(bytesPerSecond/readload.Chunk, 1e6))
-	if site.Vat == "" || !(bytesPerSecond >= 1) {
-		return 0, func() {}, errors.New("a reservation needs a vat of this node and a rate")
-	}
-	b.deciding.Lock()
-	defer b.deciding.Unlock()
-	others := slices.DeleteFunc(b.live(now), func(other *Entry) bool { return other.Name == e.Name })
-	e.Rate, err = diskOf(site, sites, others).highestRate(e)
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	delete(b.entries, e.Name)
-	if e.Rate > 0 {
-		b.entries[e.Name] = e
-	}
-	return e.Rate * readload.Chunk, func() {
-		b.mu.Lock()
-		defer b.mu.Unlock()
-		if b.entries[e.Name] == e {
-			delete(b.entries, e.Name)
-		}
-	}, err
 }

@@ -4,16 +4,14 @@
 package streams
 
 import (
-	"errors"
 	"maps"
-	"math"
 	"slices"
 	"strings"
 	"sync"
 	"time"
 
 	"github.com/vatd-project/vatd/daemon/api"
-	"github.com/vatd-project/vatd/policy/admission"
+	"github.com/vatd-project/vatd/daemon/internal/diskio"
 	"github.com/vatd-project/vatd/store"
 )
 
@@ -30,32 +28,46 @@ type Entry struct {
 	api.Stream
 	owner uint32
 	lease float64
-	own   bool // vatd's: it has no bound, lease or record
 
 	mu                sync.Mutex
 	expires           time.Time
-	lowest            float64
+	outlook           outlook
+	served            samples
 	passing, observed budget // for its I/O through vatd, and outside
 	placed            float64
 	throttled         time.Duration
 }
 
+// An outlook is how a stream stood at the last review, going by its disk alone.
+type outlook struct {
+	lowest       float64
+	diskResponse *float64
+	atRisk       bool
+}
+
 func newEntry(r record) *Entry {
-	return &Entry{Stream: r.Stream, owner: r.Owner, lease: r.Lease, expires: r.Expires, lowest: r.Stream.Bound,
+	return &Entry{Stream: r.Stream, owner: r.Owner, lease: r.Lease, expires: r.Expires, outlook: outlook{lowest: r.Stream.Bound},
 		passing: newBudget(r.Stream, passingSlack), observed: newBudget(r.Stream, observedSlack)}
 }
 
 func (e *Entry) lapsed(now time.Time) bool {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	return !e.own && !now.Before(e.expires)
+	return !now.Before(e.expires)
 }
 
-func (e *Entry) status() api.StreamStatus {
+// Status describes the stream. Where vatd serves all its requests, they alone say whether it is at risk.
+func (e *Entry) Status(now time.Time) api.StreamStatus {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	return api.StreamStatus{Stream: e.Stream, Owner: e.owner, Lease: e.lease, Expires: e.expires, LowestBound: finite(e.lowest),
-		AtRisk: e.lowest > e.Bound, Exceeding: e.observed.overdrawn(), Throttled: e.throttled.Seconds()}
+	s := api.StreamStatus{Stream: e.Stream, Owner: e.owner, Lease: e.lease, Expires: e.expires, LowestBound: finite(e.outlook.lowest),
+		DiskResponse: e.outlook.diskResponse, AtRisk: e.outlook.atRisk, Exceeding: e.observed.overdrawn(), Throttled: e.throttled.Seconds()}
+	p95, measured := e.served.summarize(e.Bound, now)
+	if measured.known() {
+		s.MeasuredP95, s.LateShare = &p95, new(measured.late/measured.requests)
+		s.AtRisk = measured.breaksPromise() || s.AtRisk && e.Via != api.ViaPut && e.Via != api.ViaGet
+	}
+	return s
 }
 
 // A Caller is who asks for a change.
@@ -73,25 +85,33 @@ func (c Caller) mayChange(e *Entry) error {
 
 // A Book holds the streams. It is safe for concurrent use.
 type Book struct {
+	// Gates hold vatd's own I/O to what the streams leave.
+	Gates diskio.Gates
+
 	table store.Table[record]
 
 	// deciding is held from looking at the streams until the change is stored, so
 	// that two requests cannot both be given the same room.
 	deciding sync.Mutex
-	outside  map[vatClass]float64 // the meter's counts at the last review
+	// As of the last review: the meter's counts, each disk's responses, and each vat's writes and allowance.
+	outside    map[vatClass]float64
+	responses  map[string]*responses
+	written    map[string]ownWrites
+	allowances map[string]diskio.Allowance
 
 	mu      sync.Mutex // never held across a test or the store: place takes it
 	entries map[string]*Entry
-	spare   map[string]float64 // by vat on a disk with promises, the bulk requests a second that it can still take
 }
 
 // Open reads the stored streams.
 func Open(s *store.Store) (*Book, error) {
-	b := &Book{table: store.NewTable[record](s, "streams"), entries: map[string]*Entry{}, spare: map[string]float64{}}
-	return b, b.table.Backward(func(r record) bool {
-		b.entries[r.Stream.Name], b.spare[r.Stream.Vat] = newEntry(r), 0
+	b := &Book{table: store.NewTable[record](s, "streams"), entries: map[string]*Entry{}, allowances: map[string]diskio.Allowance{}}
+	err := b.table.Backward(func(r record) bool {
+		b.entries[r.Stream.Name], b.allowances[r.Stream.Vat] = newEntry(r), leastAllowance(r.Stream.Vat, nil)
 		return true
 	})
+	b.Gates.Limit(b.allowances)
+	return b, err
 }
 
 // all returns the entries by name, also those that have lapsed.
@@ -111,9 +131,7 @@ func (b *Book) live(now time.Time) []*Entry {
 func (b *Book) List(now time.Time) []api.StreamStatus {
 	list := []api.StreamStatus{}
 	for _, e := range b.live(now) {
-		if !e.own {
-			list = append(list, e.status())
-		}
+		list = append(list, e.Status(now))
 	}
 	return list
 }
@@ -123,7 +141,7 @@ func (b *Book) Find(name string, now time.Time) (*Entry, error) {
 	b.mu.Lock()
 	e := b.entries[name]
 	b.mu.Unlock()
-	if e == nil || e.own || e.lapsed(now) {
+	if e == nil || e.lapsed(now) {
 		return nil, api.Errorf(api.CodeNotFound, "stream %.200q is not admitted, or its lease has lapsed; declare it with 'vatctl admit'", name)
 	}
 	return e, nil
@@ -172,7 +190,7 @@ func (b *Book) change(name string, who Caller, now time.Time, apply func(*Entry)
 	if err != nil {
 		return api.StreamStatus{}, err
 	}
-	return e.status(), nil
+	return e.Status(now), nil
 }
 
 func (b *Book) remove(e *Entry) error {
@@ -187,83 +205,4 @@ func (b *Book) remove(e *Entry) error {
 
 func expiry(now time.Time, lease float64) time.Time {
 	return now.Add(duration(lease)).UTC()
-}
-
-// Spare is how many bulk requests a second a vat can take from undeclared
-// writers before a promise on its disk breaks. Without promises, limited is false.
-func (b *Book) Spare(vat string) (requests float64, limited bool) {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	requests, limited = b.spare[vat]
-	return requests, limited
-}
-
-type vatClass struct{ vat, class string }
-
-// Review drops the streams that have lapsed or lost their vat, and returns
-// them. It tests the rest against the measured load, charges them their I/O
-// outside vatd, and works out what is spare.
-func (b *Book) Review(sites []Site, now time.Time) (ended []*Entry, err error) {
-	b.deciding.Lock()
-	defer b.deciding.Unlock()
-	for _, e := range b.all() {
-		if !e.own && (e.lapsed(now) || siteOf(sites, e.Vat).Vat == "") {
-			if failed := b.remove(e); failed != nil {
-				err = errors.Join(err, failed)
-			} else {
-				ended = append(ended, e)
-			}
-		}
-	}
-	entries := b.live(now)
-	b.chargeOutside(sites, entries, now)
-	spare, seen := map[string]float64{}, map[string]bool{}
-	for _, site := range sites {
-		if seen[site.Load.Disk] || !slices.ContainsFunc(entries, func(e *Entry) bool { return e.Vat == site.Vat && !e.own }) {
-			continue
-		}
-		d := diskOf(site, sites, entries)
-		seen[site.Load.Disk] = true
-		verdict, failed := admission.Evaluate(d.workload())
-		for i, e := range d.entries {
-			e.mu.Lock()
-			e.lowest = math.Inf(1)
-			if failed == nil {
-				e.lowest = verdict.Streams[i].LowestBound
-			}
-			e.mu.Unlock()
-		}
-		requests, _ := d.highestRate(bulk("spare", site.Vat, 1e6)) // what fails here has failed above
-		for _, s := range d.sites {
-			spare[s.Vat] = requests
-		}
-		err = errors.Join(err, failed)
-	}
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	b.spare = spare
-	return ended, err
-}
-
-// chargeOutside shares each class's I/O outside vatd among its streams on that
-// vat, in proportion to what they declared.
-func (b *Book) chargeOutside(sites []Site, entries []*Entry, now time.Time) {
-	counts, peaks := map[vatClass]float64{}, map[vatClass]float64{}
-	for _, site := range sites {
-		for class, bytes := range site.Load.Outside {
-			counts[vatClass{site.Vat, class}] = bytes
-		}
-	}
-	entries = slices.DeleteFunc(slices.Clone(entries), func(e *Entry) bool { return e.own })
-	for _, e := range entries {
-		peaks[vatClass{e.Vat, e.Class}] += e.Rate * e.RequestSize
-	}
-	for _, e := range entries {
-		key, requests := vatClass{e.Vat, e.Class}, 0.0
-		if e.RequestSize > 0 {
-			requests = max(counts[key]-b.outside[key], 0) * e.Rate / peaks[key]
-		}
-		e.Observe(requests, now)
-	}
-	b.outside = counts
 }

@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/vatd-project/vatd/daemon/api"
+	"github.com/vatd-project/vatd/daemon/internal/diskio"
 	"github.com/vatd-project/vatd/daemon/internal/readload"
 	"github.com/vatd-project/vatd/policy/device"
 	"github.com/vatd-project/vatd/store"
@@ -105,13 +106,14 @@ func TestWhatCountsAsUndeclared(t *testing.T) {
 		"the stream, by vatd": {readload.Load{Device: requests(20), Busy: 0.2, Classes: map[string]readload.Usage{"c": {Declared: requests(20)}}}, 0},
 		"the stream, outside": {readload.Load{Device: requests(20), Busy: 0.2, Classes: map[string]readload.Usage{"c": {Outside: requests(20)}}}, 0},
 		"more than declared":  {readload.Load{Classes: map[string]readload.Usage{"c": {Declared: requests(15), Outside: requests(30)}}}, 0.25},
-		"plain puts":          {readload.Load{Device: requests(10), Busy: 0.1, Classes: map[string]readload.Usage{"c": {Plain: requests(10)}}}, 0.1},
+		"plain puts":          {readload.Load{Device: requests(10), Busy: 0.1, Classes: map[string]readload.Usage{"c": {Plain: requests(10)}}}, 0},
 		"another class":       {readload.Load{Classes: map[string]readload.Usage{"d": {Outside: requests(30)}}}, 0.3},
 		"a sequential backup": {readload.Load{Device: requests(200), Busy: 0.4}, 0.4},
 		"a parallel device":   {readload.Load{Device: requests(30), Busy: 1}, 0.3},
 	} {
 		s, x := site("a", "a"), stream("x", 20, 1)
 		s.Load, x.Vat = c.load, "a"
+		s.written = c.load.Classes["c"].Declared.Plus(c.load.Classes["c"].Plain)
 		if got := utilization(disk{[]Site{s}, []*Entry{{Stream: x}}}.workload()) - 0.2; math.Abs(got-c.want) > 1e-9 {
 			t.Errorf("%s: %g of the device, want %g", name, got, c.want)
 		}
@@ -136,7 +138,7 @@ func TestReviewFlagsAndClears(t *testing.T) {
 	if s := after(60, 10); s.AtRisk || s.Exceeding {
 		t.Errorf("at its declared rate: %+v", s)
 	}
-	if spare, limited := b.Spare("a"); !limited || spare < 10 || spare > 50 {
+	if spare, _, limited := b.Spare("a"); !limited || spare < 10 || spare > 50 {
 		t.Errorf("%g requests a second are spare", spare)
 	}
 	if s := after(5, 70); !s.AtRisk || !s.Exceeding {
@@ -146,31 +148,125 @@ func TestReviewFlagsAndClears(t *testing.T) {
 		t.Errorf("idle again: %+v", s)
 	}
 	ended, err := b.Review(sites, start.Add(time.Hour))
-	if _, limited := b.Spare("a"); err != nil || len(ended) != 1 || limited {
+	if _, _, limited := b.Spare("a"); err != nil || len(ended) != 1 || limited {
 		t.Errorf("after an hour: %v, %v", ended, err)
 	}
 }
 
-func TestReserveGrantsWhatPromisesLeave(t *testing.T) {
-	b, sites := newBook(t), []Site{site("a", "a"), site("b", "b")}
-	admit(t, b, sites[:1], stream("x", 30, 0.08))
-	if granted, _, err := b.Reserve("move b", "b", 1e9, sites, start); err != nil || granted != 1e9 {
-		t.Errorf("without promises: %g, %v", granted, err)
+func TestTheGateGetsWhatPromisesLeave(t *testing.T) {
+	b, sites := newBook(t), []Site{site("a1", "a"), site("a2", "a"), site("b", "b")}
+	review := func() diskio.Allowance {
+		if _, err := b.Review(sites, start); err != nil {
+			t.Fatal(err)
+		}
+		a, _ := b.Gates.Of("a2").Allowance()
+		return a
 	}
-	granted, release, err := b.Reserve("move a", "a", 1e9, sites, start)
-	if err != nil || granted < 10e6 || granted > 50e6 || len(b.List(start)) != 1 {
-		t.Errorf("beside a promise: %g, %v", granted, err)
+	admit(t, b, sites[:2], stream("x", 30, 0.08))
+	if spare, _, limited := b.Spare("a2"); spare != 0 || !limited {
+		t.Errorf("before the review, %g requests are spare", spare)
 	}
-	second, done, _ := b.Reserve("another", "a", 1e9, sites, start)
-	if done(); second > granted/20 {
-		t.Errorf("%g of the reserved time was given away again", second)
+	first := review()
+	if _, _, limited := b.Spare("b"); limited || first.Share < 0.1 || first.Share > 0.5 || first.PieceTime() > 0.08/piecesPerBound {
+		t.Errorf("beside a promise: %+v", first)
 	}
-	if !admit(t, b, sites[:1], stream("y", 10, 1)).Fits {
-		t.Error("a move kept a stream out")
+	// As a stream, the gate's share fits, and a tenth more does not.
+	for factor, fits := range map[float64]bool{1: true, 1.1: false} {
+		s := stream("y", factor*first.Share/first.PieceTime(), 100)
+		s.RequestSize = float64(first.Piece)
+		out, err := b.Admit(t.Context(), api.AdmitRequest{DryRun: true, Streams: []api.Stream{s}}, admin, sites[:2], start)
+		if err != nil || out.Admitted != fits {
+			t.Errorf("%g times the share: %+v, %v", factor, out, err)
+		}
 	}
-	release()
-	if after, _, _ := b.Reserve("another", "a", 1e9, sites, start); after > granted-5e6 || after < granted-15e6 {
-		t.Errorf("beside both streams a move gets %g, and before it got %g", after, granted)
+	if !admit(t, b, sites[:2], stream("y", 10, 1)).Fits {
+		t.Error("vatd's own work kept a stream out")
+	}
+	if second := review(); second.Rate() >= first.Rate() {
+		t.Errorf("beside both streams: %+v, and before: %+v", second, first)
+	}
+}
+
+func TestAPutCostsItsSyncs(t *testing.T) {
+	s := stream("x", 1, 1)
+	for via, want := range map[api.Via]float64{"": 0.010, api.ViaGet: 0.010, api.ViaPut: 0.008 + 0.004 + 4*0.008} {
+		s.Via = via
+		if got := declared(s, &device.Model{Seek: 0.008, Bandwidth: 500e6, WriteBandwidth: 250e6, Sync: 0.02}).ServiceMean; math.Abs(got-want) > 1e-9 {
+			t.Errorf("via %q: %g s, want %g", via, got, want)
+		}
+	}
+	if got := declared(api.Stream{Via: api.ViaPut, RequestSize: 1e6}, &device.Model{Bandwidth: 1e9, Sync: 0.02}).ServiceMean; math.Abs(got-0.021) > 1e-9 {
+		t.Errorf("with slow syncs: %g s", got)
+	}
+}
+
+func TestRiskFollowsTheDisksCounters(t *testing.T) {
+	b, sites, now := newBook(t), []Site{site("a", "a")}, start
+	admit(t, b, sites, stream("x", 10, 0.1))
+	after := func(response float64) api.StreamStatus {
+		for range 40 {
+			// By the model, a disk this busy can promise nothing.
+			now, sites[0].Load.Device, sites[0].Load.Busy = now.Add(time.Second), readload.Flow{Requests: 200, Bytes: 1e6}, 1
+			sites[0].Load.Responses.Requests += 50
+			sites[0].Load.Responses.Seconds += 50 * response
+			if _, err := b.Review(sites, now); err != nil {
+				t.Fatal(err)
+			}
+		}
+		return b.List(now)[0]
+	}
+	for _, c := range []struct {
+		response float64
+		atRisk   bool
+	}{{0.02, false}, {0.06, true}, {0.015, false}} {
+		if s := after(c.response); s.AtRisk != c.atRisk || s.LowestBound != nil || s.MeasuredP95 != nil || math.Abs(*s.DiskResponse-c.response) > 1e-9 {
+			t.Errorf("with responses of %g s: %+v", c.response, s)
+		}
+	}
+}
+
+// slowReader takes so long over each read.
+type slowReader struct {
+	io.Reader
+	delay time.Duration
+}
+
+func (r slowReader) Read(p []byte) (int, error) {
+	time.Sleep(r.delay)
+	return r.Reader.Read(p)
+}
+
+func TestResponseTimesLeaveOutTheCaller(t *testing.T) {
+	for _, via := range []api.Via{api.ViaPut, api.ViaGet} {
+		synctest.Test(t, func(t *testing.T) {
+			s := api.Stream{Via: via, Rate: 10, RequestSize: 1000, Bound: 0.1}
+			e := newEntry(record{Stream: s})
+			// A hundred transfers of two requests. In every fifth, the disk takes 150 ms over each.
+			for i := range 100 {
+				reading, between := 10*time.Millisecond, time.Second/2
+				if i%5 == 0 {
+					reading = 150 * time.Millisecond
+				}
+				if via == api.ViaPut {
+					reading, between = between, reading
+				}
+				transfer := Transfer{Context: t.Context(), Data: slowReader{bytes.NewReader(make([]byte, 2000)), reading / 2}, Stream: e,
+					Write: via == api.ViaPut, Asked: time.Now(), Now: time.Now, Count: func(readload.Flow) {}}
+				for range 4 {
+					if _, err := transfer.Read(make([]byte, 500)); err != nil {
+						t.Fatal(err)
+					}
+					time.Sleep(between / 2)
+				}
+				transfer.End()
+			}
+			if got := e.Status(time.Now()); !got.AtRisk || *got.MeasuredP95 != 0.15 || *got.LateShare != 0.2 {
+				t.Errorf("via %s: %+v, with %g s and %g late", via, got, *got.MeasuredP95, *got.LateShare)
+			}
+			if got := e.Status(time.Now().Add(2 * sampleLife)); got.AtRisk || got.MeasuredP95 != nil {
+				t.Errorf("via %s, long after: %+v", via, got)
+			}
+		})
 	}
 }
 
@@ -207,6 +303,7 @@ func TestAnHonestStreamHardlyWaits(t *testing.T) {
 func TestBadRequests(t *testing.T) {
 	for want, spoil := range map[string]func(*api.Stream){
 		"will not do":    func(s *api.Stream) { s.Name = "a\x1b[2J" },
+		`has via "nfs"`:  func(s *api.Stream) { s.Via = "nfs" },
 		"needs a bound":  func(s *api.Stream) { s.Bound = 0 },
 		"request_size":   func(s *api.Stream) { s.RequestSize = 0 },
 		"rate is -1":     func(s *api.Stream) { s.Rate = -1 },

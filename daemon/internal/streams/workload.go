@@ -18,6 +18,8 @@ type Site struct {
 	// Closed says why it takes no new streams, if it does not.
 	Closed  string
 	Accepts func(class string) bool
+
+	written readload.Flow // by vatd, per second
 }
 
 // A disk is the vats that share a device, and the streams on them.
@@ -46,17 +48,18 @@ func (d disk) model(vat string) (m *device.Model) {
 	return m
 }
 
-func (d disk) hasPromises() bool {
-	return slices.ContainsFunc(d.entries, func(e *Entry) bool { return !e.own })
-}
-
 // declared turns sizes into service times. Without a model, the times that the
 // stream was admitted with stand.
 func declared(s api.Stream, m *device.Model) admission.Stream {
 	out := admission.Stream{Name: s.Name, Rate: s.Rate, On: s.On, Off: s.Off, Burst: s.Burst, Bound: s.Bound,
 		ServiceMean: s.ServiceMean, ServiceVariance: s.ServiceVariance}
 	if m != nil && s.RequestSize > 0 {
-		out.ServiceMean, out.ServiceVariance = m.ServiceTime(s.RequestSize), s.RequestVariance/(m.Bandwidth*m.Bandwidth)
+		service := m.ServiceTime
+		if s.Via == api.ViaPut {
+			service = func(bytes float64) float64 { return m.WriteTime(bytes) + m.CommitTime() }
+		}
+		perByte := (service(readload.Chunk) - service(0)) / readload.Chunk
+		out.ServiceMean, out.ServiceVariance = service(s.RequestSize), s.RequestVariance*perByte*perByte
 	}
 	return out
 }
@@ -94,7 +97,7 @@ func (d disk) workload() (w admission.Workload) {
 }
 
 // undeclared is the measured load that no stream accounts for, as one stream
-// that is always on.
+// that is always on. vatd's own I/O is no part of it, since the gate has that give way.
 func (d disk) undeclared() admission.Stream {
 	// Sums over requests a second, of 1, of the service time and of its square.
 	var requests, work, squares float64
@@ -118,18 +121,13 @@ func (d disk) undeclared() admission.Stream {
 					allowed += e.Rate * e.RequestSize
 				}
 			}
-			extra := u.Plain
 			if u.Outside.Bytes > max(allowed, 0) {
-				extra = extra.Plus(u.Outside.Times(1 - max(allowed, 0)/u.Outside.Bytes))
+				extra := u.Outside.Times(1 - max(allowed, 0)/u.Outside.Bytes)
+				add(extra.Requests, cost(m, extra), 0)
 			}
-			add(extra.Requests, cost(m, extra), 0)
-			known += cost(m, u.Declared.Plus(u.Plain).Plus(u.Outside))
+			known += cost(m, u.Outside)
 		}
-	}
-	for _, e := range d.entries {
-		if e.own {
-			known += e.Rate * declared(e.Stream, d.model(e.Vat)).ServiceMean
-		}
+		known += cost(m, site.written) // the meter has taken vatd's reads out of the counters already
 	}
 	// Of the disk's other work nothing is known but its counters. The model would
 	// charge a seek for each request of a sequential run, and the busy time

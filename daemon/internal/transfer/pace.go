@@ -23,13 +23,12 @@ var ErrNotAdmitted = api.Errorf(api.CodeRefused, "it is not admitted, since it w
 
 // A Gate is a move's standing on one vat.
 type Gate interface {
-	// Admit makes the move a stream of that many bytes a second. It returns how many break no promise.
+	// Admit returns how many of those bytes a second break no promise.
 	Admit(rate float64) (granted float64)
 	// Utilisation is how busy the vat is with everything but moves, from 0 to 1.
 	Utilisation() float64
 	// Own keeps the move's reads of a path from counting as load, until done is called.
 	Own(path string) (done func())
-	Close()
 }
 
 // A Pace holds one end of a move to its speed. It is for one goroutine.
@@ -43,7 +42,7 @@ type Pace struct {
 
 // NewPace admits a move through gate, at as much of the planned speed
 // as it grants. The move slows down while the vat is busier than
-// expected. Close the gate afterwards, also on an error.
+// expected.
 func NewPace(gate Gate, expected float64, planned func() float64) (*Pace, error) {
 	p := &Pace{gate: gate, planned: planned, expected: expected, limiter: rate.NewLimiter(slowest, minChunk)}
 	return p, p.Review()

@@ -13,7 +13,6 @@ type fixedGate struct{ most, utilisation float64 }
 func (g *fixedGate) Admit(rate float64) float64 { return min(rate, g.most) }
 func (g *fixedGate) Utilisation() float64       { return g.utilisation }
 func (g *fixedGate) Own(string) func()          { return func() {} }
-func (g *fixedGate) Close()                     {}
 
 func TestPaceFollowsThePlanTheLoadAndAdmission(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {

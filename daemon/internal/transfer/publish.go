@@ -18,6 +18,7 @@ var errWithdrawn = errors.New("the sender has withdrawn it")
 // Publish implements Peer. A file with a refusal may have some of its names, which the sender retracts.
 func (r *Receiver) Publish(ctx context.Context, p Publication) (Verdicts, error) {
 	return r.during(ctx, p.Batch, true, func(ctx context.Context, s *staging) error {
+		defer s.keeper.Gate().Owe()() // the sender has names locked
 		if s.Bundle != nil {
 			return r.publishBundle(ctx, s, p)
 		} else if !s.filled || len(p.Wanted) != len(s.drafts) {

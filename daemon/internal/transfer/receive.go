@@ -12,6 +12,7 @@ import (
 
 	"github.com/vatd-project/vatd/daemon/api"
 	"github.com/vatd-project/vatd/daemon/config"
+	"github.com/vatd-project/vatd/daemon/internal/diskio"
 	"github.com/vatd-project/vatd/daemon/internal/keeper"
 	"github.com/vatd-project/vatd/policy/migration"
 	"github.com/vatd-project/vatd/policy/retention"
@@ -22,8 +23,8 @@ import (
 type Host interface {
 	Config() *config.Config
 	Keeper(vat string) (*keeper.Keeper, bool)
-	// Gate opens a vat to one move, which the label names.
-	Gate(vat, label string) Gate
+	// Gate opens a vat to one move.
+	Gate(vat string) Gate
 	// LockName keeps puts away from a path.
 	LockName(ctx context.Context, path string) (unlock func(), err error)
 	// Step is called between the steps of a transfer, where a test may end the process.
@@ -66,6 +67,7 @@ type draft struct {
 	*vat.Draft
 	claim  *keeper.Claim
 	proof  proof
+	writer *diskio.Writer
 	digest []byte // the sender's
 	copy   keeper.MoveFile
 	err    error // why it is out of the batch
@@ -119,9 +121,6 @@ func (s *staging) end() {
 	}
 	if s.vat != nil {
 		s.vat.Close()
-	}
-	if s.pace != nil {
-		s.pace.gate.Close()
 	}
 	s.drafts, s.bundle, s.vat, s.pace = nil, nil, nil, nil
 }
@@ -199,7 +198,7 @@ func (r *Receiver) Offer(ctx context.Context, o Offer) (Verdicts, error) {
 	r.swap(o.Batch, s)
 	return r.during(ctx, o.Batch, false, func(ctx context.Context, s *staging) (err error) {
 		// The sender sets the speed, and may raise it. This end only caps it by its own load.
-		gate := r.Gate(o.To, "from "+o.From)
+		gate := r.Gate(o.To)
 		limit := func() float64 {
 			return min(2*s.Rate, migration.Speed(gate.Utilisation(), r.Config().Migration.MaxRate))
 		}

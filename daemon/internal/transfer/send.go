@@ -224,7 +224,7 @@ func (s *Sender) copy(ctx context.Context, offer Offer, batch []*sending, buf []
 		defer close(written)
 		var err, unreadable error
 		for i := 0; i < len(accepted) && err == nil; i++ {
-			unreadable, err = writeFile(ctx, pipe, accepted[i].open, accepted[i].Size, s.Pace, buf, s.Sent)
+			unreadable, err = writeFile(ctx, pipe, s.Source.Gate(), accepted[i].open, accepted[i].Size, s.Pace, buf, s.Sent)
 			accepted[i].stay(unreadable)
 			s.Step("sending")
 		}

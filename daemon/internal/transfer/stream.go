@@ -13,6 +13,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/vatd-project/vatd/daemon/internal/diskio"
 	"github.com/vatd-project/vatd/vat"
 )
 
@@ -29,7 +30,7 @@ func (f frame) encode() []byte {
 }
 
 // writeFile sends one file. A file that cannot be read is no fault of the stream.
-func writeFile(ctx context.Context, w io.Writer, open func() (*os.File, error), size int64, pace *Pace, buf []byte, sent func(int64)) (unreadable, err error) {
+func writeFile(ctx context.Context, w io.Writer, gate *diskio.Gate, open func() (*os.File, error), size int64, pace *Pace, buf []byte, sent func(int64)) (unreadable, err error) {
 	digest, end := sha256.New(), frame{}
 	file, unreadable := open()
 	if unreadable != nil {
@@ -37,6 +38,7 @@ func writeFile(ctx context.Context, w io.Writer, open func() (*os.File, error), 
 		return unreadable, err
 	}
 	defer file.Close()
+	source := gate.Reader(ctx, file, size, 0)
 	for at, hole := int64(0), int64(0); at < size; {
 		if at >= hole {
 			at, hole = nextData(file, at, size)
@@ -48,8 +50,10 @@ func writeFile(ctx context.Context, w io.Writer, open func() (*os.File, error), 
 		if err := pace.wait(ctx, f.Length); err != nil {
 			return nil, err
 		}
-		_, unreadable = file.ReadAt(buf[:f.Length], at)
-		if unreadable == nil && isDeleted(file) {
+		_, unreadable = source.ReadAt(buf[:f.Length], at)
+		if err := ctx.Err(); err != nil {
+			return nil, err
+		} else if unreadable == nil && isDeleted(file) {
 			unreadable = fs.ErrNotExist
 		}
 		if unreadable != nil {
@@ -103,17 +107,21 @@ type proof struct {
 	unsynced bool
 }
 
-func (p *proof) catchUp(file *os.File, buf []byte) error {
+func (d *draft) readBack(ctx context.Context, gate *diskio.Gate, buf []byte) error {
+	p, file := &d.proof, d.File()
 	if !p.unsynced {
 		return nil
 	}
-	if err := file.Sync(); err != nil {
+	if err := d.writer.Flush(); err != nil {
+		return err
+	} else if err := gate.Commit(ctx, false, file.Sync); err != nil {
 		return err
 	}
 	// Clean pages are dropped, so the reads go to the disk; where they are not, the check is only weaker.
 	_ = unix.Fadvise(int(file.Fd()), 0, 0, unix.FADV_DONTNEED)
+	written := gate.Reader(ctx, file, d.Size, 0)
 	for _, f := range p.unread {
-		if _, err := file.ReadAt(buf[:f.Length], f.Offset); err != nil {
+		if _, err := written.ReadAt(buf[:f.Length], f.Offset); err != nil {
 			return err
 		}
 		p.digest.Write(f.encode())
@@ -135,12 +143,13 @@ func (s *staging) fill(ctx context.Context, data io.Reader, step func(string)) e
 	verify := func() {
 		unverified = 0
 		defer s.pace.gate.Own("")()
-		s.each(func(d *draft) error { return d.proof.catchUp(d.File(), buf) })
+		s.each(func(d *draft) error { return d.readBack(ctx, s.keeper.Gate(), buf) })
 	}
 	for _, d := range s.drafts {
 		if d.Draft == nil { // it was refused, and is not in the stream
 			continue
 		}
+		d.writer = s.keeper.Gate().Writer(ctx, d.File(), 0)
 		for d.digest == nil {
 			var f frame
 			if err := binary.Read(data, binary.BigEndian, &f); err != nil {
@@ -194,6 +203,8 @@ func (d *draft) take(ctx context.Context, f frame, body []byte) error {
 	} else if f.Length == 0 {
 		if err := d.File().Truncate(d.Size); err != nil {
 			return err
+		} else if err := d.writer.Flush(); err != nil {
+			return err
 		}
 		// Only a hint, which lets one commit of the file system's journal serve the whole batch.
 		_ = unix.SyncFileRange(int(d.File().Fd()), 0, 0, unix.SYNC_FILE_RANGE_WRITE)
@@ -203,6 +214,8 @@ func (d *draft) take(ctx context.Context, f frame, body []byte) error {
 		return err
 	}
 	d.proof.unread = append(d.proof.unread, f)
-	_, err := d.File().WriteAt(body, f.Offset)
-	return err
+	if _, err := d.File().WriteAt(body, f.Offset); err != nil {
+		return err
+	}
+	return d.writer.Wrote(f.Offset, f.Length)
 }

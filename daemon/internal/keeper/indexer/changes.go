@@ -49,7 +49,7 @@ func (x *Indexer) takeChanges(v *vat.Vat) error {
 			event.EventsLost.Log(x.Log, "vat "+x.Vat+": files changed faster than events could be queued; scanning it again", event.Vat(x.Vat))
 			x.watcher.Drop("") // a directory may have been renamed unseen
 			x.Dirs.Doubt("")
-			x.scans.add("", true)
+			x.scans.add("", true).urgent = true
 		}
 		polled = x.busy.poll(v)
 	}

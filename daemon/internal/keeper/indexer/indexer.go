@@ -11,6 +11,7 @@ import (
 
 	"github.com/vatd-project/vatd/daemon/config"
 	"github.com/vatd-project/vatd/daemon/internal/clock"
+	"github.com/vatd-project/vatd/daemon/internal/diskio"
 	"github.com/vatd-project/vatd/daemon/internal/keeper/ledger"
 	"github.com/vatd-project/vatd/daemon/internal/keeper/pins"
 	"github.com/vatd-project/vatd/daemon/internal/readload"
@@ -29,6 +30,8 @@ type Indexer struct {
 	Pins      *pins.Set
 	Ledger    *ledger.Ledger
 	Dirs      *ledger.Dirs
+	// Chore paces the scans that can wait.
+	Chore *diskio.Chore
 	// Changed is sent when there are events to take.
 	Changed wake.Signal
 	// Progress is called as the work goes on. Awaited says whether somebody is

@@ -45,6 +45,7 @@ type scan struct {
 	root     string
 	arrivals bool // what it finds counts as newly written
 	blocking bool // nothing is deleted until it ends
+	urgent   bool // events were lost, so the vat may be filling unseen
 	deferred bool // it sits out one turn, so that the vat opens first
 	began    time.Time
 	// grown is what it has added to the index. Until it has also removed what is
@@ -131,11 +132,14 @@ func (x *Indexer) advanceScans(v *vat.Vat) error {
 				break
 			}
 			group := q.pending[i : i+1]
+			if x.canWait(group[0]) {
+				return x.scanInTurn(v, group[0])
+			}
 			if !wanted { // many small ones share their commits
 				arrivals := q.pending[i].arrivals
 				group = slices.DeleteFunc(slices.Clone(q.pending), func(s *scan) bool { return isWhole(s) || s.arrivals != arrivals })
 			}
-			if err := x.scanSlice(v, slices.Clone(group), goOn); err != nil {
+			if err := x.scanSlice(v, slices.Clone(group), goOn, chunkSize); err != nil {
 				return err
 			}
 		}

@@ -37,10 +37,10 @@ type chunk struct {
 
 var spareChunks = sync.Pool{New: func() any { return new(chunk) }}
 
-// scanSlice runs scans until they end or the slice does. Listing, looking
+// scanSlice runs scans until they end or the slice does, size names at a time. Listing, looking
 // and indexing overlap, but all has been indexed when it returns, so nothing
 // seen here can overwrite what a later event brings.
-func (x *Indexer) scanSlice(v *vat.Vat, scans []*scan, goOn func() bool) error {
+func (x *Indexer) scanSlice(v *vat.Vat, scans []*scan, goOn func() bool, size int) error {
 	workers := min(max(runtime.GOMAXPROCS(0), minWorkers), maxWorkers)
 	work, inOrder := make(chan *chunk, workers), make(chan *chunk, maxCommit/chunkSize)
 	for range workers {
@@ -69,9 +69,9 @@ func (x *Indexer) scanSlice(v *vat.Vat, scans []*scan, goOn func() bool) error {
 		for more := true; more; more = finished < len(scans) && listErr == nil && !stop.Load() && goOn() {
 			c := spareChunks.Get().(*chunk)
 			*c = chunk{seen: c.seen[:0], dirs: c.dirs[:0], ready: make(chan struct{})}
-			for finished < len(scans) && listErr == nil && len(c.seen)+len(c.dirs) < chunkSize/2 {
+			for finished < len(scans) && listErr == nil && len(c.seen)+len(c.dirs) < size/2 {
 				var ended bool
-				ended, listErr = x.extend(lister, scans[finished], c)
+				ended, listErr = x.extend(lister, scans[finished], c, size)
 				if ended {
 					finished++
 				} else if !goOn() {
@@ -144,7 +144,7 @@ func (x *Indexer) look(shared *vat.Vat, work <-chan *chunk) {
 
 // extend adds the next names of a scan to c, or reports its end. The names are
 // those on the disk and those in the index, so that the gone are looked at too.
-func (x *Indexer) extend(v *vat.Vat, s *scan, c *chunk) (ended bool, err error) {
+func (x *Indexer) extend(v *vat.Vat, s *scan, c *chunk, size int) (ended bool, err error) {
 	ix := x.Index()
 	if !s.reading {
 		if len(s.todo) == 0 && !s.swept {
@@ -161,14 +161,14 @@ func (x *Indexer) extend(v *vat.Vat, s *scan, c *chunk) (ended bool, err error) 
 			return false, err
 		}
 	}
-	room := chunkSize - len(c.seen)
+	room := size - len(c.seen)
 	indexed, err := ix.Names(s.dir, s.after, room)
 	if err != nil {
 		return false, err
 	}
 	// While the index has more to give, stop where it did.
 	moreIndexed, prefix := len(indexed) == room, vat.Join(s.dir, "")
-	for name := s.names.Peek(); len(c.seen) < chunkSize && (len(indexed) > 0 || name != nil && !moreIndexed); name = s.names.Peek() {
+	for name := s.names.Peek(); len(c.seen) < size && (len(indexed) > 0 || name != nil && !moreIndexed); name = s.names.Peek() {
 		var path string
 		if len(indexed) == 0 || name != nil && string(name) < indexed[0] {
 			path = prefix + string(name)

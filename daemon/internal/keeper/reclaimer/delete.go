@@ -20,6 +20,8 @@ const (
 	// Each costs two commits, and keeps all else on the vat waiting.
 	minBatch, firstBatch, maxBatch = 1024, 8192, 32_768
 	batchTime                      = time.Second
+	// pacedBatch is the files that go in one turn at the gate.
+	pacedBatch = 32
 	// usualProbes covers the few oldest files, which are the likeliest to be kept open by an idle writer.
 	usualProbes = 32
 	// AllProbes has a chooser try every file on the disk.
@@ -28,6 +30,16 @@ const (
 
 // DeleteBatch deletes some of what has to go to leave extra bytes, and reports whether to come back at once.
 func (r *Reclaimer) DeleteBatch(v *vat.Vat, extra int64) (more bool, err error) {
+	// Room for writers is made whatever the streams on the disk get meanwhile.
+	paced := r.Chore.Limited()
+	if paced {
+		need := r.Ledger.Balance().Need
+		paced = !need.At(0).Any()
+	}
+	r.heldBack = paced && r.Chore.Waiting()
+	if r.heldBack {
+		return false, nil
+	}
 	if r.Gauge.SyncToFreeSpace(v) {
 		err = r.Measure(v)
 	}
@@ -53,7 +65,10 @@ func (r *Reclaimer) DeleteBatch(v *vat.Vat, extra int64) (more bool, err error) 
 		c.probes = AllProbes
 	}
 	limit := min(max(cmp.Or(r.pace, firstBatch), minBatch), maxBatch)
-	sweeping, busy, take := !c.short.Any() && r.sweep.wanted(limit), watchCallers(r.Calls), c.take
+	if paced {
+		limit = pacedBatch
+	}
+	sweeping, busy, take := !paced && !c.short.Any() && r.sweep.wanted(limit), watchCallers(r.Calls), c.take
 	if sweeping {
 		take = c.sweep
 	}
@@ -62,6 +77,14 @@ func (r *Reclaimer) DeleteBatch(v *vat.Vat, extra int64) (more bool, err error) 
 		return false, c.err
 	}
 	changed := r.noteOutcome(c, c.full)
+	if paced && len(batch) > 0 {
+		done, now := r.Chore.Begin()
+		if !now {
+			r.heldBack, batch = true, nil
+			return false, nil
+		}
+		defer done()
+	}
 	if len(batch) > 0 {
 		_, err = r.remove(v, batch, sweeping && busy())
 	} else if changed {

@@ -9,6 +9,7 @@ import (
 
 	"github.com/vatd-project/vatd/daemon/config"
 	"github.com/vatd-project/vatd/daemon/internal/clock"
+	"github.com/vatd-project/vatd/daemon/internal/diskio"
 	"github.com/vatd-project/vatd/daemon/internal/keeper/gauge"
 	"github.com/vatd-project/vatd/daemon/internal/keeper/indexer"
 	"github.com/vatd-project/vatd/daemon/internal/keeper/ledger"
@@ -29,6 +30,8 @@ type Reclaimer struct {
 	Ledger  *ledger.Ledger
 	Dirs    *ledger.Dirs
 	Gauge   *gauge.Gauge
+	// Chore paces the deleting that no writer is waiting for.
+	Chore *diskio.Chore
 	// Aside brings small jobs that need not wait for a batch to be unlinked.
 	Aside <-chan func(*vat.Vat)
 	// Calls counts the calls that the node has taken.
@@ -48,6 +51,7 @@ type Reclaimer struct {
 	probeAll  bool // the last batch met a file that had to stay
 	rationed  bool // the last batch stopped short, to see its space come back first
 	waiting   bool // the last batch left some of the work to the vats on its file system
+	heldBack  bool // the last batch had to wait for its turn at the gate
 	relying   bool // and counted on their files
 	open      openFiles
 	sweep     sweep
@@ -103,6 +107,9 @@ func First(cfg *config.Config, oldest []store.File, now time.Time) retention.Vic
 
 // Exhausted reports whether the last batch ran out of files that may go.
 func (r *Reclaimer) Exhausted() bool { return r.exhausted }
+
+// HeldBack reports whether the last batch was put off for the streams on the disk.
+func (r *Reclaimer) HeldBack() bool { return r.heldBack }
 
 // Relying reports whether the last batch counted on a neighbour to delete cheaper files.
 func (r *Reclaimer) Relying() bool { return r.relying }
