@@ -80,6 +80,12 @@ func TestWatchdogSeesStuckHousekeeping(t *testing.T) {
 
 func TestWatchdogSeesStuckEpochs(t *testing.T) {
 	watchdogTrips(t, "epochs", func(b *bench) func() {
-		return stickInLog(b, "epoch ")
+		free := stickInLog(b, "epoch ")
+		return func() {
+			defer free()
+			eventually(t, "the plan is overdue", func() bool {
+				return strings.Contains(strings.Join(b.node.Health().Problems, "\n"), "no new plan has come")
+			})
+		}
 	})
 }

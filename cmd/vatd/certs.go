@@ -8,6 +8,7 @@ import (
 	"net"
 	"path/filepath"
 	"slices"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -59,7 +60,7 @@ func makeCerts(w io.Writer, dir string, nodes, hosts []string) error {
 	for _, node := range nodes {
 		verb, err := "made", ca.Issue(node, hosts...)
 		if errors.Is(err, fs.ErrExist) {
-			if _, err = cluster.LoadIdentity(dir, node); err != nil {
+			if err = checkCert(dir, node); err != nil {
 				return fmt.Errorf("remove %s's files, which will not do: %w", node, err)
 			}
 			verb = "kept"
@@ -70,4 +71,12 @@ func makeCerts(w io.Writer, dir string, nodes, hosts []string) error {
 		tell(verb, node)
 	}
 	return nil
+}
+
+func checkCert(dir, node string) error {
+	identity, err := cluster.LoadIdentity(dir, node)
+	if err != nil {
+		return err
+	}
+	return identity.CheckDates(time.Now())
 }

@@ -98,8 +98,11 @@ func warnings(cfg *config.Config) (lines []string) {
 		lines = append(lines, emptyTiers(cfg, &cfg.Classes[i])...)
 	}
 	if cfg.Cluster != nil {
-		if _, err := cluster.LoadIdentity(cfg.Cluster.Certs, cfg.Node.Name); err != nil {
+		identity, err := cluster.LoadIdentity(cfg.Cluster.Certs, cfg.Node.Name)
+		if err != nil {
 			lines = append(lines, fmt.Sprintf("the node will not start: %v", err))
+		} else if err := identity.CheckDates(time.Now()); err != nil {
+			lines = append(lines, fmt.Sprintf("the node will run alone: %v", err))
 		}
 	}
 	devices := map[uint64][]config.Vat{}

@@ -12,6 +12,7 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
+	"time"
 
 	clientv3 "go.etcd.io/etcd/client/v3"
 	"go.etcd.io/etcd/server/v3/embed"
@@ -95,7 +96,7 @@ func TestEtcdWithTLSAndPasswords(t *testing.T) {
 	trusted := must(must(LoadIdentity(dir, "a")).EtcdTLS("", "", ""))
 	as := func(c Credentials) func() (Credentials, error) { return func() (Credentials, error) { return c, nil } }
 
-	admin := must(dial(ctx, EtcdConfig{Endpoints: []string{url}, Credentials: as(Credentials{TLS: trusted})}))
+	admin := must(dial(EtcdConfig{Endpoints: []string{url}, Lease: time.Minute, Credentials: as(Credentials{TLS: trusted})}))
 	defer admin.Close()
 	for _, user := range []string{"root", "vatd"} {
 		must(admin.UserAdd(ctx, user, "secret"))
@@ -110,6 +111,7 @@ func TestEtcdWithTLSAndPasswords(t *testing.T) {
 	}
 	wrong := newNode(url, "b", with(Credentials{trusted, "vatd", "guess"})).start(t)
 	stranger := newNode(url, "c", with(Credentials{TLS: must(must(LoadIdentity(makeCerts(t, "c"), "c")).EtcdTLS("", "", ""))})).start(t)
+	plain := newNode(strings.Replace(url, "https", "http", 1), "d").start(t)
 	a := join(t, url, "a", with(Credentials{trusted, "vatd", "secret"}))
 	for range 3 {
 		if plan := a.epoch(t); len(plan.Nodes) != 1 {
@@ -118,6 +120,7 @@ func TestEtcdWithTLSAndPasswords(t *testing.T) {
 	}
 	eventually(t, "the others say what is wrong", func() bool {
 		return strings.Contains(wrong.Status().Degraded, "invalid user ID or password") &&
+			strings.Contains(plain.Status().Degraded, "write https://") &&
 			strings.Contains(stranger.Status().Degraded, "unknown authority")
 	})
 }

@@ -74,6 +74,8 @@ type Plan struct {
 	Late []string `json:"late,omitempty"`
 	// Missing names the nodes left out: they are down, or gave no usable report.
 	Missing []string `json:"missing,omitempty"`
+	// Period is the leader's Settings.Epoch, within which the next plan is due. The first release leaves it 0.
+	Period time.Duration `json:"period_ns,omitempty"`
 	// SolveTime is how long the solver took.
 	SolveTime time.Duration  `json:"solve_ns"`
 	Placement placement.Plan `json:"placement"`

@@ -65,7 +65,7 @@ func (s *session) trackMembers(ctx context.Context) error {
 			if latest == revision {
 				return false
 			}
-			revision, nodes, claims, leader = latest, m.nodes(), m.claimsByAge(), m.leader()
+			revision, nodes, claims, leader = latest, m.nodes(), m.claimsByAge(), m.leader().name
 			_, claimed = m.claims[s.claim]
 			return true
 		})
@@ -219,6 +219,9 @@ func (s *session) requestEpoch(ctx context.Context) error {
 	before := s.node.lastEpoch()
 	resp, err := commit(ctx, s.client, s.whileClaimed(), clientv3.OpPut(requestKey, requestNow))
 	if err != nil {
+		return err
+	}
+	if err := s.awaitMirrored(ctx, resp.Header.Revision); err != nil {
 		return err
 	}
 	var failure outcome

@@ -26,6 +26,9 @@ type EtcdConfig struct {
 	// Credentials is called before every connection, so that renewed files are
 	// picked up. Nil means none.
 	Credentials func() (Credentials, error)
+	// MayJoin, if set, is asked about twice a second. The node stays out of the
+	// cluster, or leaves it, for as long as it returns an error.
+	MayJoin func() error
 	// Address is where peers reach this node.
 	Address string
 	// Lease is how long a silent node counts as alive, in whole seconds; default 10 s.
@@ -46,8 +49,12 @@ type Credentials struct {
 	Username, Password string
 }
 
-// rejoinPause is the mean time between attempts to join.
-const rejoinPause = 500 * time.Millisecond
+const (
+	// rejoinPause is the mean time between attempts to join.
+	rejoinPause = 500 * time.Millisecond
+	// epochWait is how long RunEpoch waits for a leader that is alive. It is far beyond any solve.
+	epochWait = 10 * time.Minute
+)
 
 // Errors of Forget.
 var (
@@ -87,6 +94,9 @@ func NewEtcd(member Member, s Settings, config EtcdConfig) *Etcd {
 	if config.Changed == nil {
 		config.Changed = func() {}
 	}
+	if config.MayJoin == nil {
+		config.MayJoin = func() error { return nil }
+	}
 	e := &Etcd{
 		member: member, config: config, name: s.Node, schedule: newSchedule(s),
 		replan: wake.NewSignal(), announced: wake.NewSignal(),
@@ -116,7 +126,7 @@ func (e *Etcd) Run(ctx context.Context) {
 		if ctx.Err() != nil {
 			return
 		}
-		e.setStatus(Status{Degraded: err.Error()})
+		e.setStatus(Status{Degraded: withRemedy(err, e.config.Endpoints).Error()})
 		if !wake.After(ctx, rejoinPause/2+rand.N(rejoinPause), nil) {
 			return
 		}
@@ -141,8 +151,10 @@ func (e *Etcd) RunEpoch(ctx context.Context) (*Plan, error) {
 	if err != nil {
 		return nil, err
 	}
+	ctx, cancel := context.WithTimeoutCause(ctx, epochWait, fmt.Errorf("the leader gave no plan within %v", epochWait))
+	defer cancel()
 	if err := s.requestEpoch(ctx); err != nil {
-		return nil, err
+		return nil, withRemedy(cmp.Or(context.Cause(ctx), err), e.config.Endpoints)
 	}
 	return e.lastPlan(), nil
 }
@@ -159,8 +171,15 @@ func (e *Etcd) Forget(ctx context.Context, node string) error {
 // Replan implements Coordinator.
 func (e *Etcd) Replan() { e.replan.Send() }
 
-// Configure implements Coordinator.
-func (e *Etcd) Configure(s Settings) { e.schedule.configure(s) }
+// Configure implements Coordinator. A new length brings on an epoch, whose plan
+// tells the other nodes when to expect the next.
+func (e *Etcd) Configure(s Settings) {
+	before := e.schedule.current().Epoch
+	e.schedule.configure(s)
+	if s.Epoch != before {
+		e.schedule.soon.Send()
+	}
+}
 
 // Status implements Coordinator.
 func (e *Etcd) Status() Status {

@@ -8,6 +8,7 @@ import (
 	"reflect"
 	"slices"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
@@ -123,12 +124,15 @@ func TestDeposedLeaderCannotPublish(t *testing.T) {
 	ctx := t.Context()
 	a := newNode(url, "a")
 	s := must(connect(ctx, a.Etcd))
-	defer s.leave()
+	defer s.client.Close()
+	ctx, cancel := context.WithCancel(ctx)
+	var duties sync.WaitGroup
+	defer func() { cancel(); duties.Wait() }()
 	for _, duty := range []func(context.Context) error{s.follow, s.announce, s.report, s.adopt} {
-		go func() { _ = duty(ctx) }()
+		duties.Go(func() { _ = duty(ctx) })
 	}
 	ended := make(chan error, 1)
-	go func() { ended <- s.campaign(ctx) }()
+	duties.Go(func() { ended <- s.campaign(ctx) })
 	a.awaitPlanFor(t, "a")
 	b := join(t, url, "b")
 	b.epoch(t)
@@ -251,7 +255,7 @@ func TestWatchEndedByCompactionMissesNothing(t *testing.T) {
 	t.Parallel()
 	ctx := t.Context()
 	s := must(connect(ctx, newNode(etcdtest.New(t).URL, "a").Etcd))
-	defer s.leave()
+	defer s.client.Close()
 	s.client.Watcher = &lateWatcher{s.client.Watcher, func() {
 		must(s.client.Put(ctx, roundKey, ""))
 		must(s.client.Compact(ctx, must(s.client.Put(ctx, "other", "")).Header.Revision))

@@ -44,6 +44,10 @@ func claimKey(node string, lease clientv3.LeaseID) string {
 	return fmt.Sprintf("%s/%x", nodeKey(claimKeys, node), int64(lease))
 }
 
+func candidateKey(lease clientv3.LeaseID) string {
+	return fmt.Sprintf("%s/%x", electionKey, int64(lease))
+}
+
 // checkFormat refuses keys that this release cannot read.
 func checkFormat(stored, prefix string) error {
 	version, err := strconv.Atoi(stored)

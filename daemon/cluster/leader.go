@@ -4,12 +4,9 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"slices"
-	"time"
 
 	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
 	clientv3 "go.etcd.io/etcd/client/v3"
-	"go.etcd.io/etcd/client/v3/concurrency"
 	"golang.org/x/sync/errgroup"
 )
 
@@ -22,19 +19,22 @@ type term struct {
 	compactionFailed bool
 }
 
-// campaign waits to be elected, and then holds the epochs.
+// campaign waits to be elected, and then holds the epochs. The key and the rule
+// are those of etcd's own election, which the first release runs.
 func (s *session) campaign(ctx context.Context) error {
-	election := concurrency.NewElection(s.lease, electionKey)
-	for {
-		err := election.Campaign(ctx, s.node.name)
-		if err == nil {
-			break
-		}
-		if !errors.Is(err, rpctypes.ErrCompacted) {
-			return fmt.Errorf("stand for election: %w", err)
-		}
+	key := candidateKey(s.lease.Lease())
+	stood, err := commit(ctx, s.client, s.whileClaimed(), clientv3.OpPut(key, s.node.name, s.leased()))
+	if err != nil {
+		return fmt.Errorf("stand for election: %w", err)
 	}
-	t := &term{session: s, fence: clientv3.Compare(clientv3.CreateRevision(election.Key()), "=", election.Rev())}
+	since := stood.Header.Revision
+	if err := s.awaitMirrored(ctx, since); err != nil {
+		return err
+	}
+	if err := s.await(ctx, func(m *mirror) bool { return m.leader().since == since }); err != nil {
+		return err
+	}
+	t := &term{session: s, fence: clientv3.Compare(clientv3.CreateRevision(key), "=", since)}
 	ctx, stop := context.WithCancelCause(ctx)
 	defer stop(nil)
 	var relay errgroup.Group
@@ -70,19 +70,24 @@ func (t *term) relayRequests(ctx context.Context) error {
 func (t *term) epoch(ctx context.Context) error {
 	e := t.node
 	fence := []clientv3.Cmp{t.fence}
+	arrivals, stopWatching := t.watchReports(ctx)
+	defer stopWatching()
 	opened, err := commit(ctx, t.client, fence, clientv3.OpPut(roundKey, "", clientv3.WithPrevKV()))
 	if err != nil {
 		return err
 	}
 	round := opened.Header.Revision
 	previousRound := opened.Responses[0].GetResponsePut().GetPrevKv().GetModRevision()
+	if err := t.awaitMirrored(ctx, round); err != nil {
+		return err
+	}
 
 	// Only a leader writes plans, so a mirror that has this round has the last
 	// plan; and once that is handled, the node has it.
 	var nodes []record
 	var lastEpoch uint64
 	err = t.await(ctx, func(m *mirror) bool {
-		if m.round < round || t.handled < m.lastEndedRound() {
+		if t.handled < m.lastEndedRound() {
 			return false
 		}
 		nodes, lastEpoch = m.nodes(), max(m.plan.Epoch, e.lastEpoch())
@@ -94,7 +99,7 @@ func (t *term) epoch(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	got, err := t.gather(ctx, nodes, round, previousRound)
+	got, err := t.gather(ctx, nodes, arrivals, round, previousRound)
 	if err != nil {
 		return err
 	}
@@ -141,112 +146,4 @@ func (t *term) compact(ctx context.Context, revision int64) {
 		t.node.config.Log.Warn("cannot compact etcd's history; start etcd with --auto-compaction-retention=1h and set compact = false", "error", err)
 	}
 	t.compactionFailed = failed
-}
-
-// gathered is what a round brought in, in the order of the nodes.
-type gathered struct {
-	reports       []Report
-	late, missing []string
-}
-
-// gather collects the nodes' reports. One that is alive but late is planned for
-// by its answer to the previous round, since leaving it out would starve its
-// vats for a whole epoch.
-func (t *term) gather(ctx context.Context, nodes []record, round, previousRound int64) (gathered, error) {
-	answers, err := t.awaitAnswers(ctx, alive(nodes), round)
-	if err != nil {
-		return gathered{}, err
-	}
-	var got gathered
-	for _, n := range nodes {
-		key := nodeKey(reportKeys, n.Name)
-		value, onTime := answers[key]
-		if !onTime && n.Alive {
-			resp, err := t.client.Get(ctx, key) // gone if the lease is
-			if err != nil {
-				return gathered{}, fmt.Errorf("read from etcd: %w", err)
-			}
-			for _, kv := range resp.Kvs {
-				value = kv.Value
-			}
-		}
-		if value == nil {
-			got.missing = append(got.missing, n.Name)
-			continue
-		}
-		report, answered, err := t.openReport(ctx, n, value, previousRound)
-		if err != nil {
-			t.node.config.Log.Warn("a node is left out of the plan", "node", n.Name, "error", err)
-			got.missing = append(got.missing, n.Name)
-			continue
-		}
-		if answered < round {
-			got.late = append(got.late, n.Name)
-			report.Vats = slices.DeleteFunc(report.Vats, func(v VatReport) bool {
-				return !slices.ContainsFunc(n.Vats, func(now Vat) bool { return now.Name == v.Name && now.Open })
-			})
-		}
-		got.reports = append(got.reports, report)
-	}
-	return got, nil
-}
-
-// openReport returns a node's report, and the round that it answers.
-func (t *term) openReport(ctx context.Context, n record, value []byte, oldestRound int64) (Report, int64, error) {
-	p, err := parseParcel(value)
-	switch {
-	case err != nil:
-		return Report{}, 0, err
-	case p.Error != "":
-		return Report{}, 0, errors.New(p.Error)
-	case p.Round < oldestRound:
-		return Report{}, 0, errors.New("it has not reported for two rounds")
-	}
-	body, err := p.open(ctx, t.client, nodeKey(reportKeys, n.Name))
-	if err != nil {
-		return Report{}, 0, err
-	}
-	report, err := decodeReport(n.Name, body)
-	return report, p.Round, err
-}
-
-// awaitAnswers returns, by key, the parcels sent for round. It waits until each
-// of the nodes has answered or died, or for ReportWait.
-func (t *term) awaitAnswers(ctx context.Context, nodes []record, round int64) (map[string][]byte, error) {
-	ctx, cancel := context.WithCancel(ctx)
-	defer cancel()
-	deadline := time.After(t.node.config.ReportWait)
-	arrivals := t.client.Watch(ctx, reportKeys, clientv3.WithPrefix(), clientv3.WithRev(round), clientv3.WithFilterDelete())
-	answers := map[string][]byte{}
-	awaited := map[string]string{} // by report key, the node's claim key
-	for _, n := range nodes {
-		awaited[nodeKey(reportKeys, n.Name)] = claimKey(n.Name, clientv3.LeaseID(n.Lease))
-	}
-	for {
-		changed := t.look(func(m *mirror) {
-			for key, claim := range awaited {
-				if _, stands := m.claims[claim]; !stands {
-					delete(awaited, key)
-				}
-			}
-		})
-		if len(awaited) == 0 {
-			return answers, nil
-		}
-		select {
-		case <-changed:
-		case <-deadline:
-			return answers, nil
-		case batch, open := <-arrivals:
-			if !open || batch.Err() != nil {
-				return answers, ctx.Err() // the caller reads the rest key by key
-			}
-			for _, event := range batch.Events {
-				if p, err := parseParcel(event.Kv.Value); err != nil || p.Round == round {
-					answers[string(event.Kv.Key)] = event.Kv.Value
-					delete(awaited, string(event.Kv.Key))
-				}
-			}
-		}
-	}
 }

@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"go.etcd.io/etcd/api/v3/mvccpb"
+	clientv3 "go.etcd.io/etcd/client/v3"
 )
 
 // mirror is a node's copy of the watched keys. It does no I/O.
@@ -15,8 +16,11 @@ type mirror struct {
 	claims     map[string]claim // by key
 	records    map[string]record
 	candidates map[string]candidate
+	written    map[string]int64 // by key, the revision of its latest write
 
 	plan, failure outcome
+	// revision is how far the mirror has followed etcd.
+	revision int64
 	// The revisions of the latest write of each kind.
 	round, wantedNow, wantedSoon, membership, election int64
 }
@@ -40,13 +44,38 @@ type candidate struct {
 }
 
 func newMirror() *mirror {
-	return &mirror{claims: map[string]claim{}, records: map[string]record{}, candidates: map[string]candidate{}}
+	return &mirror{claims: map[string]claim{}, records: map[string]record{}, candidates: map[string]candidate{}, written: map[string]int64{}}
+}
+
+// olderThan reports whether m, though it was read later, lacks something that
+// had happened before earlier. Its revision alone would not always show that:
+// other writers may have raised it again since a restore.
+func (m *mirror) olderThan(earlier *mirror) bool {
+	for key, revision := range m.written {
+		if revision < earlier.written[key] {
+			return true
+		}
+	}
+	return m.revision < earlier.revision || m.round < earlier.round
+}
+
+func (m *mirror) apply(events []*clientv3.Event) {
+	for _, event := range events {
+		if event.Type == clientv3.EventTypeDelete {
+			m.remove(string(event.Kv.Key), event.Kv.ModRevision)
+		} else {
+			m.put(event.Kv)
+		}
+		m.revision = event.Kv.ModRevision
+	}
 }
 
 // put takes in a written key. One that is unknown or does not parse is passed
 // over, so that a stray write cannot stop the cluster.
 func (m *mirror) put(kv *mvccpb.KeyValue) {
-	switch key := string(kv.Key); {
+	key := string(kv.Key)
+	m.written[key] = kv.ModRevision
+	switch {
 	case key == roundKey:
 		m.round = kv.ModRevision
 	case key == requestKey && string(kv.Value) == requestNow:
@@ -76,6 +105,7 @@ func (m *mirror) put(kv *mvccpb.KeyValue) {
 }
 
 func (m *mirror) remove(key string, revision int64) {
+	delete(m.written, key)
 	switch {
 	case strings.HasPrefix(key, electionKey+"/"):
 		delete(m.candidates, key)
@@ -88,14 +118,14 @@ func (m *mirror) remove(key string, revision int64) {
 }
 
 // leader is the oldest candidate, as in etcd's election.
-func (m *mirror) leader() string {
+func (m *mirror) leader() candidate {
 	var oldest candidate
 	for _, c := range m.candidates {
 		if oldest.since == 0 || c.since < oldest.since {
 			oldest = c
 		}
 	}
-	return oldest.name
+	return oldest
 }
 
 // claimsByAge lists the claims, oldest first.

@@ -227,7 +227,7 @@ func solve(ctx context.Context, reports []Report, s Settings, last *Plan) (*Plan
 		return nil, state, fmt.Errorf("solve the placement: %w", err)
 	}
 	now := time.Now()
-	plan := &Plan{Epoch: epochAfter(last), Time: now.UTC(), Leader: s.Node, SolveTime: now.Sub(start), Placement: solved}
+	plan := &Plan{Epoch: epochAfter(last), Time: now.UTC(), Leader: s.Node, Period: s.Epoch, SolveTime: now.Sub(start), Placement: solved}
 	for _, r := range reports {
 		plan.Nodes = append(plan.Nodes, r.Node)
 	}

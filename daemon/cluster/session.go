@@ -8,21 +8,27 @@ import (
 	"strconv"
 	"strings"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
 	clientv3 "go.etcd.io/etcd/client/v3"
 	"go.etcd.io/etcd/client/v3/concurrency"
-	"go.etcd.io/etcd/client/v3/namespace"
-	"go.uber.org/zap"
 	"golang.org/x/sync/errgroup"
-	"google.golang.org/grpc"
-	"google.golang.org/grpc/status"
+
+	"github.com/vatd-project/vatd/daemon/internal/wake"
 )
 
-// leaveWait is short: if the lease cannot be revoked, the others notice when it runs out.
-const leaveWait = time.Second
+const (
+	// leaveWait is short: if the lease cannot be revoked, the others notice when it runs out.
+	leaveWait = time.Second
+	// rereadPause keeps a watch that ends at once from becoming a busy loop.
+	rereadPause = 50 * time.Millisecond
+)
+
+var (
+	errRestored   = errors.New("etcd has gone back to an earlier state, as after a restore from a snapshot")
+	errWatchEnded = errors.New("the watch ended")
+)
 
 // session is a node's time in the cluster under one lease. Any trouble with
 // etcd ends it, and a new one starts from nothing but the last plan; so there is
@@ -33,6 +39,7 @@ type session struct {
 	lease  *concurrency.Session
 	claim  string        // the key of this process's claim
 	ended  chan struct{} // closed when run returns
+	reread wake.Signal   // the watch has missed something
 
 	mu      sync.Mutex
 	seen    *mirror
@@ -47,18 +54,19 @@ func (s *session) whileClaimed() []clientv3.Cmp {
 	return []clientv3.Cmp{clientv3.Compare(clientv3.CreateRevision(s.claim), ">", 0)}
 }
 
-// leave gives up the lease, so that the others need not wait for it to run out.
-func (s *session) leave() {
+// giveUpLease spares the others the wait for it to run out.
+func (s *session) giveUpLease() {
 	if s.lease != nil {
+		s.lease.Orphan()
 		ctx, cancel := context.WithTimeout(context.Background(), leaveWait)
 		defer cancel()
 		_, _ = s.client.Revoke(ctx, s.lease.Lease())
 	}
-	_ = s.client.Close()
 }
 
 // run does a member's duties until one of them fails, and returns why.
 func (s *session) run(ctx context.Context) error {
+	defer func() { _ = s.client.Close() }() // only after the duties, since closing races with the opening of a watch
 	defer close(s.ended)
 	defer s.node.setSession(nil)
 	group, ctx := errgroup.WithContext(ctx)
@@ -74,63 +82,101 @@ func (s *session) run(ctx context.Context) error {
 		}
 		return nil
 	})
-	// Closing the client also frees a campaign that is trying to resign from an etcd that is gone.
-	group.Go(func() error {
-		<-ctx.Done()
-		s.leave()
-		return nil
-	})
+	<-ctx.Done()
+	s.giveUpLease() // at once, even if a duty is stuck in the member
 	return group.Wait()
 }
 
+// holdLease returns when the node has lost its lease, or may no longer have one.
 func (s *session) holdLease(ctx context.Context) error {
-	select {
-	case <-ctx.Done():
-		return ctx.Err()
-	case <-s.lease.Done():
-		return errors.New("etcd has not renewed this node's lease")
+	for {
+		select {
+		case <-ctx.Done():
+			return ctx.Err()
+		case <-s.lease.Done():
+			return errors.New("etcd has not renewed this node's lease")
+		case <-time.After(rejoinPause):
+			if err := s.node.config.MayJoin(); err != nil {
+				return err
+			}
+		}
 	}
 }
 
-// follow keeps the mirror current. A watch that fell behind a compaction starts over from a fresh read.
+// follow keeps the mirror current. Whenever the watch may have missed something,
+// it starts over from a fresh read.
 func (s *session) follow(ctx context.Context) error {
 	for {
-		all, err := s.client.Get(ctx, watchedKeys, clientv3.WithPrefix())
+		revision, err := s.readAll(ctx)
 		if err != nil {
-			return fmt.Errorf("read from etcd: %w", err)
+			return err
 		}
-		fresh := newMirror()
-		for _, kv := range all.Kvs {
-			fresh.put(kv)
-		}
-		// Deletions leave no trace in a read, so count everything as changed.
-		fresh.membership, fresh.election = all.Header.Revision, all.Header.Revision
-		s.update(func() { s.seen = fresh })
-		if err := s.watch(ctx, all.Header.Revision+1); !errors.Is(err, rpctypes.ErrCompacted) {
+		err = s.watch(ctx, revision+1)
+		if !errors.Is(err, rpctypes.ErrCompacted) && !errors.Is(err, errDisconnected) && !errors.Is(err, errWatchEnded) {
 			return fmt.Errorf("watch etcd: %w", err)
+		}
+		if !wake.After(ctx, rereadPause, nil) {
+			return ctx.Err()
 		}
 	}
 }
 
+// readAll replaces the mirror, and returns the revision that it is then at.
+func (s *session) readAll(ctx context.Context) (int64, error) {
+	all, err := s.client.Get(ctx, watchedKeys, clientv3.WithPrefix())
+	if err != nil {
+		return 0, fmt.Errorf("read from etcd: %w", err)
+	}
+	fresh := newMirror()
+	for _, kv := range all.Kvs {
+		fresh.put(kv)
+	}
+	// Deletions leave no trace in a read, so count everything as changed.
+	revision := all.Header.Revision
+	fresh.revision, fresh.membership, fresh.election = revision, revision, revision
+	s.update(func() {
+		if fresh.olderThan(s.seen) {
+			err = errRestored
+		} else {
+			s.seen = fresh
+		}
+	})
+	return revision, err
+}
+
+// watch applies changes to the mirror. Every epoch makes some, so it gives up after an epoch without any.
 func (s *session) watch(ctx context.Context, from int64) error {
 	// An etcd member cut off from its quorum must end the watch, not fall silent.
 	ctx, cancel := context.WithCancel(clientv3.WithRequireLeader(ctx))
 	defer cancel()
-	for batch := range s.client.Watch(ctx, watchedKeys, clientv3.WithPrefix(), clientv3.WithRev(from)) {
-		if err := batch.Err(); err != nil {
-			return err
-		}
-		s.update(func() {
-			for _, event := range batch.Events {
-				if event.Type == clientv3.EventTypeDelete {
-					s.seen.remove(string(event.Kv.Key), event.Kv.ModRevision)
-				} else {
-					s.seen.put(event.Kv)
-				}
+	patience := func() time.Duration { return s.node.schedule.current().Epoch + s.node.config.callWait() }
+	silence := time.AfterFunc(s.node.config.callWait(), cancel) // Watch returns when etcd has answered
+	defer silence.Stop()
+	batches := s.client.Watch(ctx, watchedKeys, clientv3.WithPrefix(), clientv3.WithRev(from))
+	for {
+		silence.Reset(patience())
+		select {
+		case <-ctx.Done():
+			return errWatchEnded
+		case <-s.reread:
+			return errWatchEnded
+		case batch, open := <-batches:
+			if !open {
+				return errWatchEnded
+			} else if err := batch.Err(); err != nil {
+				return err
 			}
-		})
+			s.update(func() { s.seen.apply(batch.Events) })
+		}
 	}
-	return errors.New("the watch ended")
+}
+
+// awaitMirrored returns once the mirror has the write that this node made to a
+// watched key at revision. If the watch does not bring it, a fresh read does.
+func (s *session) awaitMirrored(ctx context.Context, revision int64) error {
+	late := time.AfterFunc(connectWait, s.reread.Send)
+	defer late.Stop()
+	return s.await(ctx, func(m *mirror) bool { return m.revision >= revision })
 }
 
 func (s *session) update(change func()) {
@@ -193,49 +239,26 @@ func (s *session) awaitName(ctx context.Context) error {
 	}
 }
 
-const connectWait = 3 * time.Second
-
 // connect takes a lease and claims the node's name, after ending the lease of
 // this process's previous session.
 func connect(ctx context.Context, e *Etcd) (*session, error) {
-	var lastCall lastCallError
-	fail := func(err error) error {
-		return fmt.Errorf("cannot join through etcd at %s: %w", strings.Join(e.config.Endpoints, ", "), lastCall.explain(err))
+	if err := e.config.MayJoin(); err != nil {
+		return nil, err
 	}
-	client, err := dial(ctx, e.config, grpc.WithChainUnaryInterceptor(lastCall.note))
+	fail := func(err error) error {
+		return fmt.Errorf("cannot join through etcd at %s: %w", strings.Join(e.config.Endpoints, ", "), err)
+	}
+	client, err := dial(e.config)
 	if err != nil {
 		return nil, fail(err)
 	}
-	s := &session{node: e, client: client, ended: make(chan struct{}), seen: newMirror(), changed: make(chan struct{})}
+	s := &session{node: e, client: client, ended: make(chan struct{}), reread: wake.NewSignal(), seen: newMirror(), changed: make(chan struct{})}
 	if err := s.claimName(ctx); err != nil {
-		s.leave()
+		s.giveUpLease()
+		_ = client.Close()
 		return nil, fail(err)
 	}
 	return s, nil
-}
-
-func dial(ctx context.Context, config EtcdConfig, options ...grpc.DialOption) (*clientv3.Client, error) {
-	var credentials Credentials
-	if config.Credentials != nil {
-		var err error
-		if credentials, err = config.Credentials(); err != nil {
-			return nil, err
-		}
-	}
-	// Once made, the client outlives ctx, so that the node can still leave.
-	clientCtx, abort := context.WithCancel(context.WithoutCancel(ctx))
-	defer context.AfterFunc(ctx, abort)()
-	client, err := clientv3.New(clientv3.Config{
-		Context: clientCtx, Endpoints: config.Endpoints, Logger: zap.NewNop(), DialOptions: options,
-		TLS: credentials.TLS, Username: credentials.Username, Password: credentials.Password,
-		DialTimeout: connectWait, DialKeepAliveTime: 10 * time.Second, DialKeepAliveTimeout: connectWait,
-	})
-	if err != nil {
-		return nil, err
-	}
-	client.KV = namespace.NewKV(client.KV, config.Prefix)
-	client.Watcher = namespace.NewWatcher(client.Watcher, config.Prefix)
-	return client, nil
 }
 
 func (s *session) claimName(ctx context.Context) error {
@@ -254,9 +277,7 @@ func (s *session) claimName(ctx context.Context) error {
 			return err
 		}
 	}
-	// An etcd that has answered gets longer: starting over would add to a rush of joins.
-	ctx, cancel = context.WithTimeout(ctx, connectWait+e.config.Lease)
-	defer cancel()
+	// An etcd that has answered gets longer for the rest: starting over would add to a rush of joins.
 	if e.lease != clientv3.NoLease {
 		_, _ = s.client.Revoke(ctx, e.lease) // if this fails, it has ended or soon will
 	}
@@ -274,24 +295,5 @@ func (s *session) claimName(ctx context.Context) error {
 	}
 	s.claim = claimKey(e.name, granted.ID)
 	_, err = s.client.Put(ctx, s.claim, string(value), s.leased())
-	return err
-}
-
-// lastCallError keeps gRPC's account of a failed call. etcd's client cuts it down
-// to "deadline exceeded", which hides a refused connection or a bad certificate.
-type lastCallError struct{ message atomic.Pointer[string] }
-
-func (l *lastCallError) note(ctx context.Context, method string, req, reply any, conn *grpc.ClientConn, call grpc.UnaryInvoker, options ...grpc.CallOption) error {
-	err := call(ctx, method, req, reply, conn, options...)
-	if err != nil {
-		l.message.Store(new(strings.TrimPrefix(status.Convert(err).Message(), "latest balancer error: ")))
-	}
-	return err
-}
-
-func (l *lastCallError) explain(err error) error {
-	if message := l.message.Load(); message != nil && errors.Is(err, context.DeadlineExceeded) {
-		return errors.New(*message)
-	}
 	return err
 }

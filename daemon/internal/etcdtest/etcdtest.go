@@ -3,6 +3,9 @@ package etcdtest
 
 import (
 	"net/url"
+	"os"
+	"os/exec"
+	"path/filepath"
 	"testing"
 	"time"
 
@@ -70,6 +73,40 @@ func (s *Server) Stop() {
 
 // Wipe makes a stopped server lose its data.
 func (s *Server) Wipe() { s.config.Dir = s.tb.TempDir() }
+
+// Backup copies a stopped server's data. restore puts it back, when the server is stopped again.
+func (s *Server) Backup() (restore func()) {
+	s.tb.Helper()
+	dir := s.tb.TempDir()
+	if err := os.CopyFS(dir, os.DirFS(s.config.Dir)); err != nil {
+		s.tb.Fatal(err)
+	}
+	return func() { s.config.Dir = dir }
+}
+
+// Installed starts the system's etcd, which on Debian is 3.4, and returns its URL. It ends with the test.
+func Installed(tb testing.TB) string {
+	tb.Helper()
+	if _, err := exec.LookPath("etcd"); err != nil {
+		tb.Skip("needs etcd-server")
+	}
+	const socket, peerSocket = "client:1", "unix://peer:1" // etcd wants the shape of host:port
+
+	dir, err := os.MkdirTemp("", "vatd-") // tb.TempDir is too long for a socket
+	if err != nil {
+		tb.Fatal(err)
+	}
+	tb.Cleanup(func() { _ = os.RemoveAll(dir) })
+	etcd := exec.Command("etcd", "--bcrypt-cost", "4", "--heartbeat-interval", "50", "--election-timeout", "250",
+		"--listen-client-urls", "unix://"+socket, "--advertise-client-urls", "unix://"+socket,
+		"--listen-peer-urls", peerSocket, "--initial-advertise-peer-urls", peerSocket, "--initial-cluster", "default="+peerSocket)
+	etcd.Dir = dir
+	if err := etcd.Start(); err != nil {
+		tb.Fatal(err)
+	}
+	tb.Cleanup(func() { _, _ = etcd.Process.Kill(), etcd.Wait() }) // it ends with the signal
+	return "unix://" + filepath.Join(dir, socket)
+}
 
 // Client connects to an etcd without TLS or authentication, until the test ends.
 func Client(tb testing.TB, endpoint string) *clientv3.Client {

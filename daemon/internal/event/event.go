@@ -50,6 +50,7 @@ var (
 	ClockStepped    = Kind{"clock-stepped", slog.LevelError}
 	StoreUnwritable = Kind{"store-unwritable", slog.LevelError}
 	EpochFailed     = Kind{"epoch-failed", slog.LevelError}
+	PlanOverdue     = Kind{"plan-overdue", slog.LevelError}
 	ReloadFailed    = Kind{"reload-failed", slog.LevelError}
 	SocketFailed    = Kind{"socket-failed", slog.LevelError}
 )

@@ -26,7 +26,7 @@ import (
 	"github.com/vatd-project/vatd/daemon/server"
 )
 
-// expiryNotice is how long before its end a certificate raises an alert.
+// expiryNotice is how long before its end a certificate or its CA raises an alert.
 const expiryNotice = 30 * 24 * time.Hour
 
 // A Membership is a node's part in a cluster, and keeps Peers up to date. A lone node has none.
@@ -51,7 +51,7 @@ func (m *Membership) Listen() (net.Listener, error) {
 	if err := m.LoadIdentity(); err != nil {
 		return nil, err
 	}
-	if _, err := m.etcdCredentials(); err != nil && !errors.Is(err, errExpired) {
+	if _, err := m.etcdCredentials(); err != nil {
 		return nil, err
 	}
 	listener, err := net.Listen("tcp", m.Config.Listen)
@@ -61,10 +61,15 @@ func (m *Membership) Listen() (net.Listener, error) {
 	return listener, nil
 }
 
-// LoadIdentity reads the certificates, at the start and at each reload.
+// LoadIdentity reads the certificates, at the start and at each reload. It takes
+// ones that are out of date, since the node's disks still need it, but not in place of good ones.
 func (m *Membership) LoadIdentity() error {
 	identity, err := cluster.LoadIdentity(m.Config.Certs, m.Vats.Node)
 	if err != nil {
+		return err
+	}
+	old, now := m.identity.Load(), time.Now()
+	if err := identity.CheckDates(now); err != nil && old != nil && old.CheckDates(now) == nil {
 		return err
 	}
 	m.identity.Store(identity)
@@ -76,8 +81,17 @@ func (m *Membership) LoadIdentity() error {
 	return nil
 }
 
-// errExpired keeps a node out of the cluster, but not from running: its disks still need it.
-var errExpired = errors.New("this node's certificate has expired; make a new one with 'vatd certs', and reload")
+// checkIdentity keeps the node out of the cluster while its certificate or CA is
+// out of date. Meanwhile it reads the files again, so that new ones need no reload.
+func (m *Membership) checkIdentity() error {
+	if m.identity.Load().CheckDates(time.Now()) == nil {
+		return nil
+	}
+	if err := m.LoadIdentity(); err != nil {
+		return err
+	}
+	return m.identity.Load().CheckDates(time.Now())
+}
 
 func (m *Membership) etcdCredentials() (cluster.Credentials, error) {
 	c, identity := m.Config, m.identity.Load()
@@ -98,9 +112,6 @@ func (m *Membership) etcdCredentials() (cluster.Credentials, error) {
 			return credentials, fmt.Errorf("%s should hold the password for etcd alone, as one line of UTF-8", c.EtcdPasswordFile)
 		}
 	}
-	if time.Now().After(identity.Expires()) {
-		return credentials, errExpired
-	}
 	return credentials, nil
 }
 
@@ -108,7 +119,7 @@ func (m *Membership) etcdCredentials() (cluster.Credentials, error) {
 func (m *Membership) Coordinator(member cluster.Member, settings cluster.Settings) cluster.Coordinator {
 	m.changed = wake.NewSignal()
 	m.etcd = cluster.NewEtcd(member, settings, cluster.EtcdConfig{
-		Endpoints: m.Config.Etcd, Prefix: m.Config.Prefix, Credentials: m.etcdCredentials, Address: m.Config.Advertise,
+		Endpoints: m.Config.Etcd, Prefix: m.Config.Prefix, Credentials: m.etcdCredentials, MayJoin: m.checkIdentity, Address: m.Config.Advertise,
 		Lease: m.Config.LeaseTTL, KeepHistory: !m.Config.Compact, Log: m.Log, Changed: m.changed.Send,
 	})
 	m.noteMembers()
@@ -168,18 +179,19 @@ func (m *Membership) Follow(ctx context.Context, beats *health.Heartbeats, refre
 }
 
 func (m *Membership) raiseAlerts() {
-	degraded, expiring := m.etcd.Status().Degraded, ""
+	degraded := m.etcd.Status().Degraded
 	if degraded == cluster.Joining {
 		degraded = ""
 	} else if degraded != "" {
 		degraded = "degraded, and placing by the last plan: " + degraded
 	}
-	if end := m.identity.Load().Expires(); time.Until(end) < expiryNotice {
-		expiring = fmt.Sprintf("this node's certificate is valid until %s; make a new one with 'vatd certs', and reload", end.Format(time.RFC3339))
+	var expiring error
+	if identity, soon := m.identity.Load(), time.Now().Add(expiryNotice); soon.After(identity.Expires()) {
+		expiring = identity.CheckDates(soon)
 	}
 	m.Alerts.Set(event.ClusterDegraded, "", degraded)
 	m.Alerts.Set(event.ClusterConflict, "", strings.Join(m.etcd.Members().Conflicts, "; "))
-	m.Alerts.Set(event.CertificateExpiring, "", expiring)
+	m.Alerts.SetError(event.CertificateExpiring, "", expiring)
 }
 
 // noteMembers turns the coordinator's members into Others, keeping the clients that still fit.

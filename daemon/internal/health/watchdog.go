@@ -26,6 +26,9 @@ const (
 	DefaultPatience = time.Minute
 	// epochAllowance is how many times later than that an epoch may be, as it waits for a solver.
 	epochAllowance = 10
+	// overdueDivisor gives the part of the patience by which a plan may be late: 15 s,
+	// which is three times the leader's wait for reports.
+	overdueDivisor = 4
 	// looksPerStall is how often a vat is looked at within the time that makes it stalled.
 	looksPerStall = 4
 )
@@ -126,6 +129,7 @@ func (w *Watchdog) Run(ctx context.Context, stall time.Duration) {
 	interval := min(Interval, stall/looksPerStall)
 	var seen *vats.Setup
 	var plan *cluster.Plan
+	var age planAge
 	probes := map[string]chan struct{}{}
 	for ctx.Err() == nil {
 		w.Beats.Beat("watching the others", interval)
@@ -135,6 +139,7 @@ func (w *Watchdog) Run(ctx context.Context, stall time.Duration) {
 			seen, plan = s, w.Planner.Plan()
 			w.Beats.expect("epochs", s.Node.Epoch+epochAllowance*w.Beats.Patience)
 		}
+		w.Alerts.Set(event.PlanOverdue, "", age.complaint(s.Config, w.Planner.Plan(), w.Beats.Patience/overdueDivisor, time.Now()))
 		w.raiseVatAlerts(s)
 		w.watchKeepers(s, probes)
 		w.Alerts.Set(event.LoopStuck, "", w.Beats.complaint())
