@@ -13,11 +13,14 @@ func TestMigrateAndDrainBetweenNodes(t *testing.T) {
 	a, b, c := startCluster(t, `device = { seek = "1ms", bandwidth = "100MB/s" }`)
 	b.fill("v/far", 8)
 	b.settle()
+	b.node.planner.Levels.Restart("b1")
 	var m api.Migration
 	eventually(t, "a third node starts a migration", func() bool {
-		b.node.moves.Levels.Restart("b1")
-		overload := readload.Load{Classes: map[string]readload.Usage{"far": {Plain: readload.Bulk(120e6)}}}
-		b.node.moves.Levels.Sample("b1", overload, time.Second, time.Hour)
+		overload := readload.Load{Reads: map[string]readload.Reads{"far": {Undated: readload.Bulk(120e6)}}}
+		for range 1000 { // they outweigh whatever else the machine's disk is doing
+			b.node.planner.Levels.Sample("b1", overload, time.Second, time.Hour)
+			c.node.planner.Levels.Sample("c1", readload.Load{}, time.Second, time.Hour)
+		}
 		var err error
 		m, err = a.Migrate(a.ctx, api.MigrateRequest{})
 		must(t, err)

@@ -222,7 +222,6 @@ func (n *Node) run(ports ports, vatChanged, holdsChanged wake.Signal) {
 	n.loops.Go(func() { n.moves.Mover.Run(ctx, patience.Free) })
 	n.loops.Go(func() { n.moves.Spiller.Run(ctx, patience.Free) })
 	n.loops.Go(func() { n.doubts.Review(ctx) })
-	n.loops.Go(func() { n.moves.KeepLevels(ctx) })
 	n.loops.Go(func() { n.moves.WatchSLOs(ctx) })
 	n.loops.Go(func() { n.watchdog.Run(ctx, patience.Stall) })
 	if ports.metrics != nil {

@@ -18,7 +18,7 @@ import (
 )
 
 // streamsBench has vat "slow" in memory and vat "other" on the test's disk. So
-// they are two devices, and the machine's other I/O does not reach the first.
+// they are two devices, and the machine's other I/O does not reach the first, and is nothing to the second's limit.
 func streamsBench(t *testing.T) *bench {
 	memory, err := os.MkdirTemp("/dev/shm", "vatd-")
 	if err != nil {
@@ -36,7 +36,7 @@ device = { seek = "10ms", bandwidth = "100MB/s" }
 name = "other"
 path = "$DIR/other"
 capacity = "40MiB"
-read_limit = "1GB/s"
+read_limit = "1000GB/s"
 [[class]]
 name = "video"
 curve = { shape = "constant", initial = 50 }

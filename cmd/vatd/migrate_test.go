@@ -42,12 +42,19 @@ priority = 5
 
 func TestAutomaticMigrationRelievesAnOverloadedVat(t *testing.T) {
 	t.Parallel()
-	n := rig.New(t, "n", migrateConfig)
+	// Memory has no counters, so each get is taken for load, and the machine's other reads are not.
+	memory, err := os.MkdirTemp("/dev/shm", "vatd-")
+	if err != nil {
+		t.Skip("needs /dev/shm")
+	}
+	t.Cleanup(func() { rig.Must(t, os.RemoveAll(memory)) })
+	config := strings.ReplaceAll(migrateConfig, "$DIR", memory)
+	n := rig.New(t, "n", config)
 	files := map[string]int{"big": 24, "small": 1}
 	for class, count := range files {
-		rig.Must(t, os.Mkdir(n.Dir+"/a/"+class, 0o755))
+		rig.Must(t, os.Mkdir(memory+"/a/"+class, 0o755))
 		for i := range count {
-			rig.Must(t, os.WriteFile(fmt.Sprint(n.Dir, "/a/", class, "/", i), make([]byte, 100_000), 0o644))
+			rig.Must(t, os.WriteFile(fmt.Sprint(memory, "/a/", class, "/", i), make([]byte, 100_000), 0o644))
 		}
 	}
 	n.Start()
@@ -86,7 +93,7 @@ func TestAutomaticMigrationRelievesAnOverloadedVat(t *testing.T) {
 		t.Errorf("the advice is not to move the small class, or was acted on: %+v", table)
 	}
 
-	n.Configure(strings.Replace(migrateConfig, "advise", "automatic", 1))
+	n.Configure(strings.Replace(config, "advise", "automatic", 1))
 	rig.Must(t, n.Process.Signal(syscall.SIGHUP))
 	var moves api.Moves
 	rig.Eventually(t, "a migration is done", func() bool {
@@ -97,7 +104,7 @@ func TestAutomaticMigrationRelievesAnOverloadedVat(t *testing.T) {
 		m, err := n.Client.Migrate(t.Context(), api.MigrateRequest{DryRun: true})
 		return err == nil && m.Loss == 0 && m.MaxUtility > 0
 	})
-	moved, _ := filepath.Glob(n.Dir + "/b/[a-z]*/*")
+	moved, _ := filepath.Glob(memory + "/b/[a-z]*/*")
 	if t.Log(n.Ctl("moves").Stdout); len(moved) != 1 || len(moves.Moves) != 1 {
 		t.Errorf("%q moved, by %+v", moved, moves)
 	}

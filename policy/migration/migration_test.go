@@ -81,13 +81,22 @@ func TestWhatMoves(t *testing.T) {
 		"no trouble":               {func(s *State) { s.Workloads[0].Demand = flat(5) }, "", "no SLO is broken"},
 		"pinned data stays":        {func(s *State) { s.Workloads[1].Cohorts[0].Pinned = true }, "big[0]→b", ""},
 		"only to acceptable vats":  {func(s *State) { s.Workloads[1].Targets = nil }, "big[0]→b", ""},
-		"a busy target":            {func(s *State) { s.Vats[1].Busy = flat(0.6) }, "", "no move would help"},
+		"a busy target":            {func(s *State) { s.Vats[1].Busy = flat(0.6) }, "", "no move would help: on vat a, class big would overload each vat that has room for it; class small would"},
 		"cheaper data makes way": {func(s *State) {
 			s.Vats[1].Free, s.Vats[1].Deletable = 0, []Tranche{{90, 500 * gb}, {49, 10 * gb}}
 		}, "small[0]→b", ""},
 		"dearer data does not": {func(s *State) {
 			s.Vats[1].Free, s.Vats[1].Deletable = 0, []Tranche{{50, 500 * gb}, {49, 9 * gb}}
-		}, "", "no move would help"},
+		}, "", "no move would help: on vat a, class big finds no room"},
+		"nowhere to go": {func(s *State) {
+			s.Workloads[0].Targets, s.Workloads[1].Cohorts[0].Pinned, s.Workloads[1].Obstacle = nil, true, "is resting"
+		}, "", "class big has no other vat that may take it; class small is resting"},
+		"an SLO that no disk can meet": {func(s *State) {
+			s.Workloads[0].Latency, s.Workloads[1].Latency = 0.005, 0.005
+		}, "", "class big has an SLO that is shorter than a single request takes"},
+		"load that cannot move": {func(s *State) {
+			s.Vats[0].Busy, s.Vats[1].Busy = flat(0.7), flat(0.7)
+		}, "", "reads of no class, which cannot move, take 70%"},
 		"data about to go stays": {func(s *State) { s.Workloads[1].Cohorts[0].Lifetime = 60 }, "big[0]→b", ""},
 		"all of it about to go": {func(s *State) {
 			s.Workloads[0].Cohorts[0].Lifetime, s.Workloads[1].Cohorts[0].Lifetime = hour, 60

@@ -34,7 +34,7 @@ func Plan(state State) (Decision, error) {
 	}
 	p.explore()
 	if len(p.found) == 0 {
-		d.Reason = cmp.Or(p.obstacle, "no move would help: no other vat has both the spare time and room that costs only cheaper data")
+		d.Reason = p.whyNoPlan()
 		return d, nil
 	}
 	slices.SortStableFunc(p.found, func(a, b schedule) int { return preferred(a.Candidate, b.Candidate) })
@@ -44,8 +44,18 @@ func Plan(state State) (Decision, error) {
 	d.choose(cmp.Or(state.MinSaving, 0.1))
 	if d.Chosen >= 0 {
 		d.Candidates[d.Chosen].Rates = p.found[d.Chosen].rates()
+	} else if obstacles := p.obstacles(); obstacles != "" {
+		d.Reason += ": " + obstacles
 	}
 	return d, nil
+}
+
+func (p *planner) whyNoPlan() string {
+	obstacles := p.obstacles()
+	if obstacles == "" {
+		return cmp.Or(p.dropped, "no move would help: the SLOs stay broken even if the other vats take all that they can")
+	}
+	return cmp.Or(p.dropped, "no move would help") + ": " + obstacles
 }
 
 // A planner collects scheduled candidates.
@@ -55,11 +65,11 @@ type planner struct {
 	probes         [][]int
 	deletedTooSoon []bool // units that are deleted before a move of them pays back
 	found          []schedule
-	obstacle       string // why a set of moves was dropped
+	dropped        string // why a set of moves was dropped
 }
 
 func (p *planner) explore() {
-	const tooSoon = "the data that would help is deleted before moving it pays back"
+	const tooSoon = "the data that would help is deleted before moving it pays back, or no longer read by then"
 	units := p.before.units
 	p.probes = p.before.probes(p.losses)
 	firstLoss := float64(slices.IndexFunc(p.losses, func(loss float64) bool { return loss > 0 })) * p.before.Step
@@ -75,7 +85,7 @@ func (p *planner) explore() {
 			if picks = search.run(blocked); len(picks) == 0 || p.consider(picks, how.inflate == safety && search.meetsEverySLO()) {
 				break
 			}
-			p.obstacle = tooSoon
+			p.dropped = tooSoon
 		}
 		return picks
 	}
@@ -118,7 +128,7 @@ func (p *planner) consider(picks []pick, safe bool) bool {
 	s, ok := p.before.schedule(hops, p.losses)
 	for !ok { // the first moves gain the most, and may do good alone
 		if hops = hops[:len(hops)/2]; len(hops) == 0 {
-			p.obstacle = "the moves that would help take longer than the planning window"
+			p.dropped = "the moves that would help take longer than the planning window"
 			return true
 		}
 		s, ok = p.before.schedule(hops, p.losses)

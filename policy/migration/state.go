@@ -46,6 +46,9 @@ type Workload struct {
 	Throughput  float64  // the SLO's requests per second; 0 for its peak demand
 	Targets     []string // the vats that may take its data
 	Cohorts     []Cohort
+	// Obstacle, if set, is why its cohorts are pinned or short-lived or it has no targets. It
+	// follows the class's name in a reason, as in "class video has only just moved".
+	Obstacle string
 }
 
 // A Cohort is a part of a workload's data that moves as a whole or not at all.
@@ -53,7 +56,7 @@ type Cohort struct {
 	Bytes    float64
 	Share    float64 // of the workload's requests; if no cohort has one, they go by bytes
 	Value    float64 // of its cheapest byte
-	Lifetime float64 // until it is deleted; 0 for not in the window
+	Lifetime float64 // until it is deleted or no longer read; 0 for not in the window
 	Pinned   bool    // it may not move, as when it has just arrived
 }
 

@@ -1,6 +1,8 @@
 package advisor
 
 import (
+	"cmp"
+	"fmt"
 	"slices"
 	"time"
 
@@ -30,6 +32,11 @@ func Decide(vats []Vat, maxRate float64, atOnce bool, now time.Time) (api.Migrat
 		return out, nil, err
 	}
 	out.MaxUtility, out.Loss, out.Chosen, out.Reason = d.MaxUtility, d.Loss, d.Chosen+1, d.Reason
+	if len(vats) == 0 {
+		out.Reason = "no vat has a device model, so it is not known whether an SLO is broken"
+	} else if d.Loss == 0 && len(out.Unmodelled) > 0 {
+		out.Reason += " on the vats that have a device model"
+	}
 	for _, c := range d.Candidates {
 		candidate := api.MigrationCandidate{Bytes: int64(c.Bytes), Start: now.Add(seconds(c.Start)).UTC(), Duration: c.Finish - c.Start,
 			Loss: c.Loss, Risk: c.Risk, ScaledLoss: c.ScaledLoss}
@@ -74,7 +81,7 @@ func newState(vats []Vat, maxRate float64) (migration.State, []origin) {
 	for i := range vats {
 		v := &vats[i]
 		vat := migration.Vat{Name: v.Name, Device: device.Model{Seek: v.Seek, Bandwidth: v.Bandwidth}, Free: float64(v.Room),
-			Busy: slices.Repeat([]float64{v.Writing}, Steps)}
+			Busy: slices.Repeat([]float64{v.Writing + v.Unclassed}, Steps)}
 		for value, bytes := range v.Deletable {
 			vat.Deletable = append(vat.Deletable, migration.Tranche{Value: float64(value), Bytes: float64(bytes)})
 		}
@@ -83,14 +90,18 @@ func newState(vats []Vat, maxRate float64) (migration.State, []origin) {
 			w := &v.Workloads[j]
 			workload := migration.Workload{Class: w.Class, Vat: v.Name, Sigma: w.Sigma, RequestSize: w.RequestSize, Latency: w.SLO,
 				Priority: w.Priority * floats.Sum(w.Reads) / total[w.Class], Demand: floats.ScaleTo(make([]float64, len(w.Reads)), 1/w.RequestSize, w.Reads)}
-			for k := range vats {
-				if to := &vats[k]; to.Open && to.Accepts(w.Class) && !slices.Contains(w.NotTo, to.Name) {
-					workload.Targets = append(workload.Targets, to.Name)
-				}
+			workload.Targets, workload.Obstacle = targets(v, w, vats)
+			closed := !v.Open && v.State != api.StateFull && v.State != api.StateAvoided
+			switch {
+			case closed:
+				workload.Obstacle = "cannot leave, as the vat is " + string(v.State)
+			case w.Pinned:
+				workload.Obstacle = cmp.Or(w.Why, "has moved lately, or has tiers")
+			case w.FollowsNew:
+				workload.Obstacle = "is read while it is new, so only placing its new data can spread the load, for which the vats need a read_limit"
 			}
-			stuck := w.Pinned || !v.Open && v.State != api.StateFull && v.State != api.StateAvoided
 			for _, c := range w.Cohorts {
-				workload.Cohorts = append(workload.Cohorts, migration.Cohort{Bytes: float64(c.Bytes), Value: c.Value, Lifetime: c.Lifetime, Pinned: stuck})
+				workload.Cohorts = append(workload.Cohorts, migration.Cohort{Bytes: float64(c.Bytes), Share: c.Share, Value: c.Value, Lifetime: c.Lifetime, Pinned: closed || w.Pinned})
 			}
 			state.Workloads, origins = append(state.Workloads, workload), append(origins, origin{v, w})
 		}
@@ -98,9 +109,34 @@ func newState(vats []Vat, maxRate float64) (migration.State, []origin) {
 	return state, origins
 }
 
+// targets names the other vats that may take a workload's data, or says why there are none.
+func targets(from *Vat, w *Workload, vats []Vat) (names []string, obstacle string) {
+	obstacle = "is accepted by no other vat that has a device model"
+	for i := range vats {
+		switch to := &vats[i]; {
+		case to == from || !to.Accepts(w.Class):
+		case !to.Open:
+			obstacle = fmt.Sprintf("cannot go to vat %s, which is %s", to.Name, to.State)
+		case slices.Contains(w.NotTo, to.Name):
+			obstacle = fmt.Sprintf("came from vat %s within the last week, and does not go back yet", to.Name)
+		default:
+			names = append(names, to.Name)
+		}
+	}
+	if names != nil {
+		return names, ""
+	}
+	return nil, obstacle
+}
+
 // orders gives each move its own start, so that they follow one another as planned though different nodes make them.
 func orders(c migration.Candidate, origins []origin, now time.Time) map[string][]mover.Order {
 	byNode, at := map[string][]mover.Order{}, c.Start
+	type ageKey struct {
+		workload       int
+		oldest, newest int64
+	}
+	gone := map[ageKey]int64{} // by the orders so far
 	for _, m := range c.Moves {
 		from, step := origins[m.Workload], min(int(at/Step.Seconds()), Steps-1)
 		o := mover.Order{Kind: api.MoveMigration, Class: m.Class, From: m.From, To: m.To, Start: now.Add(seconds(at)),
@@ -109,7 +145,16 @@ func orders(c migration.Candidate, origins []origin, now time.Time) map[string][
 			o.Expected += w.Reads[step] * (from.Seek/w.RequestSize + 1/from.Bandwidth)
 		}
 		for _, i := range m.Cohorts {
-			o.Parts = append(o.Parts, from.Cohorts[i].Part)
+			part := from.Cohorts[i].Part
+			key := ageKey{m.Workload, part.Oldest, part.Newest}
+			same := slices.IndexFunc(o.Parts, func(p mover.Part) bool { return p.Oldest == part.Oldest && p.Newest == part.Newest })
+			if same >= 0 {
+				o.Parts[same].Bytes += part.Bytes
+			} else {
+				part.Among = max(part.Among-gone[key], 0)
+				o.Parts = append(o.Parts, part)
+			}
+			gone[key] += part.Bytes
 		}
 		byNode[from.Node] = append(byNode[from.Node], o)
 		at += m.Bytes / c.Speeds[step]

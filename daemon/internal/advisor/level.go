@@ -12,10 +12,13 @@ import (
 // Cost is the share of a device's time that a flow per second takes.
 func Cost(m *device.Model, f readload.Flow) float64 { return f.Requests*m.Seek + f.Bytes/m.Bandwidth }
 
-// A Level is a vat's load over about an epoch. Its map must not be changed.
+// A Level is a vat's load over about an epoch. Its maps must not be changed.
 type Level struct {
-	Reads  map[string]readload.Flow // by class
-	Writes readload.Flow
+	Reads  map[string]readload.Reads // by class
+	Writes map[string]readload.Flow
+	// These are of the vat's whole disk, as in readload.Load.
+	Unclassed, Device, DeviceWrites readload.Flow
+	Busy                            float64
 	// Since is when the measuring began.
 	Since time.Time
 
@@ -40,18 +43,28 @@ func (ls *Levels) Sample(vat string, load readload.Load, elapsed, memory time.Du
 		old.Since = time.Now()
 	}
 	fade := math.Exp(-elapsed.Seconds() / memory.Seconds())
-	l := Level{Reads: map[string]readload.Flow{}, Since: old.Since, weight: fade*old.weight + 1}
+	l := Level{Reads: map[string]readload.Reads{}, Writes: map[string]readload.Flow{}, Since: old.Since, weight: fade*old.weight + 1}
 	keep := 1 - 1/l.weight
-	for class, f := range old.Reads {
-		if f.Bytes >= 1 {
-			l.Reads[class] = f.Times(keep)
+	for class, r := range old.Reads {
+		if r.Total().Bytes >= 1 {
+			l.Reads[class] = r.Blend(keep, readload.Reads{}, 0)
 		}
 	}
-	l.Writes = old.Writes.Times(keep)
-	for class, u := range load.Classes {
-		l.Reads[class] = l.Reads[class].Plus(u.Declared.Plus(u.Plain).Plus(u.Outside).Less(u.Written).Times(1 - keep))
-		l.Writes = l.Writes.Plus(u.Written.Times(1 - keep))
+	for class, f := range old.Writes {
+		if f.Bytes >= 1 {
+			l.Writes[class] = f.Times(keep)
+		}
 	}
+	for class, r := range load.Reads {
+		l.Reads[class] = l.Reads[class].Blend(1, r, 1-keep)
+	}
+	for class, u := range load.Classes {
+		writes := u.Declared.Plus(u.Plain).Plus(u.Outside).Less(load.Reads[class].Total())
+		l.Writes[class] = l.Writes[class].Plus(writes.Times(1 - keep))
+	}
+	blend := func(was, is readload.Flow) readload.Flow { return was.Times(keep).Plus(is.Times(1 - keep)) }
+	l.Unclassed, l.Device, l.DeviceWrites = blend(old.Unclassed, load.Unclassed), blend(old.Device, load.Device), blend(old.DeviceWrites, load.DeviceWrites)
+	l.Busy = keep*old.Busy + (1-keep)*load.Busy
 	ls.byVat[vat] = l
 }
 

@@ -4,9 +4,7 @@
 package advisor
 
 import (
-	"cmp"
 	"maps"
-	"math"
 	"slices"
 	"time"
 
@@ -16,7 +14,6 @@ import (
 	"github.com/vatd-project/vatd/daemon/internal/outlook"
 	"github.com/vatd-project/vatd/daemon/internal/readload"
 	"github.com/vatd-project/vatd/policy/device"
-	"github.com/vatd-project/vatd/policy/retention"
 	"github.com/vatd-project/vatd/store"
 )
 
@@ -24,8 +21,6 @@ import (
 const (
 	Step  = 30 * time.Minute
 	Steps = 48
-	// cohorts is the number of parts, by age, in which a class's data on a vat can move.
-	cohorts = 4
 )
 
 // A Report is one node's vats.
@@ -40,9 +35,11 @@ type Report struct {
 // A Vat is a site, and the load on it.
 type Vat struct {
 	mover.Site
-	Seek      float64    `json:"seek"`
-	Bandwidth float64    `json:"bandwidth"` // 0 if it has no model
-	Writing   float64    `json:"writing"`   // the utilisation by writes
+	Seek      float64 `json:"seek"`
+	Bandwidth float64 `json:"bandwidth"` // 0 if it has no model
+	Writing   float64 `json:"writing"`   // the utilisation by writes
+	// Unclassed is the utilisation by reads of no class.
+	Unclassed float64    `json:"unclassed,omitempty"`
 	Workloads []Workload `json:"workloads,omitempty"`
 }
 
@@ -56,13 +53,8 @@ type Workload struct {
 	RequestSize float64   `json:"request_size"`
 	Sigma       float64   `json:"sigma"`
 	Cohorts     []Cohort  `json:"cohorts"`
-}
-
-// A Cohort is a part of a workload's files.
-type Cohort struct {
-	mover.Part
-	Value    float64 `json:"value"`
-	Lifetime float64 `json:"lifetime"` // 0 for no end in sight
+	// FollowsNew says that its readers keep to the newest data, which keeps coming.
+	FollowsNew bool `json:"follows_new,omitempty"`
 }
 
 // A Local is what a node knows of one of its vats.
@@ -74,7 +66,7 @@ type Local struct {
 
 // Describe makes the node's vats' part of a report. A class's forecast is for the whole
 // node, and is shared out over the vats as its reads have been lately.
-func Describe(cfg *config.Config, locals []Local, o *outlook.Outlook, m *mover.Mover, now time.Time) []Vat {
+func Describe(cfg *config.Config, locals []Local, o *outlook.Outlook, rest func(vat, class string) mover.Rest, now time.Time) []Vat {
 	read, stored := map[string]float64{}, map[string]float64{}
 	spans := make([]map[string][]store.Span, len(locals))
 	for i, l := range locals {
@@ -85,7 +77,7 @@ func Describe(cfg *config.Config, locals []Local, o *outlook.Outlook, m *mover.M
 			}
 		}
 		for class := range spans[i] {
-			read[class] += l.Level.Reads[class].Bytes
+			read[class] += l.Level.Reads[class].Total().Bytes
 		}
 	}
 	vats := make([]Vat, len(locals))
@@ -95,22 +87,30 @@ func Describe(cfg *config.Config, locals []Local, o *outlook.Outlook, m *mover.M
 		if l.Model == nil {
 			continue
 		}
-		v.Seek, v.Bandwidth, v.Writing = l.Model.Seek, l.Model.Bandwidth, Cost(l.Model, l.Level.Writes)
+		v.Seek, v.Bandwidth = l.Model.Seek, l.Model.Bandwidth
+		// The model would charge a seek for each request of a sequential run, such as a RAID's check.
+		v.Unclassed = min(Cost(l.Model, l.Level.Unclassed), l.Level.Busy)
+		for _, f := range l.Level.Writes {
+			v.Writing += Cost(l.Model, f)
+		}
 		for _, name := range slices.Sorted(maps.Keys(spans[i])) {
-			class, here := cfg.Class(name), l.Level.Reads[name]
-			w := Workload{Rest: m.Rest(l.Name, name), Class: name, Priority: class.Priority, SLO: class.SLO.Seconds(),
-				RequestSize: readload.Chunk, Cohorts: cut(class, l.Status, spans[i][name], now)}
+			h, here := holding{class: cfg.Class(name), status: l.Status, spans: spans[i][name]}, l.Level.Reads[name].Total()
+			for _, s := range h.spans {
+				h.bytes += float64(s.Bytes)
+			}
+			w := Workload{Class: name, Priority: h.class.Priority, SLO: h.class.SLO.Seconds(), RequestSize: readload.Chunk}
 			if here.Requests > 0 {
 				w.RequestSize = max(here.Bytes/here.Requests, 1)
 			}
-			bytes := 0.0
-			for _, c := range w.Cohorts {
-				bytes += float64(c.Bytes)
+			w.Reads, w.Sigma = share(o.Get(outlook.Key{Class: name, Reads: true}, now), here.Bytes, read[name], h.bytes/stored[name])
+			peak := slices.Max(w.Reads)
+			if peak < 1 {
+				continue
 			}
-			w.Reads, w.Sigma = share(o.Get(outlook.Key{Class: name, Reads: true}, now), here.Bytes, read[name], bytes/stored[name])
-			if slices.Max(w.Reads) >= 1 {
-				v.Workloads = append(v.Workloads, w)
-			}
+			ranges := h.ranges(l.Level.Reads[name], now)
+			w.Rest, w.FollowsNew = rest(l.Name, name), h.passOn(ranges, l.Level.Writes[name].Bytes, now)
+			w.Cohorts = h.cohorts(ranges, peak/w.RequestSize*l.Model.ServiceTime(w.RequestSize))
+			v.Workloads = append(v.Workloads, w)
 		}
 	}
 	return vats
@@ -134,33 +134,4 @@ func share(f outlook.Forecast, here, all, ofBytes float64) (reads []float64, sig
 		reads[t] *= (here + mean/20*ofBytes) / (all + mean/20)
 	}
 	return reads, spread / mean
-}
-
-// cut divides a class's files into cohorts of equal bytes, newest first.
-func cut(class *config.Class, st keeper.Status, spans []store.Span, now time.Time) (out []Cohort) {
-	slices.SortFunc(spans, func(a, b store.Span) int { return cmp.Compare(b.Newest, a.Newest) })
-	var total, files int64
-	for _, s := range spans {
-		total, files = total+s.Bytes, files+s.Files
-	}
-	size := (total + min(files, cohorts) - 1) / max(min(files, cohorts), 1)
-	for _, s := range spans {
-		for left := s.Bytes; left > 0; {
-			if len(out) == 0 || out[len(out)-1].Bytes == size {
-				out = append(out, Cohort{Part: mover.Part{Oldest: math.MaxInt64, Newest: s.Newest}})
-			}
-			c := &out[len(out)-1]
-			taken := min(left, size-c.Bytes)
-			c.Oldest, c.Bytes, left = min(c.Oldest, s.Oldest), c.Bytes+taken, left-taken
-		}
-	}
-	_, deletable := st.Oldest[class.Name]
-	for i := range out {
-		age := now.Sub(time.Unix(0, out[i].Oldest))
-		out[i].Value = class.Curve.Value(age)
-		if deletable && class.Lifetime(st.Waterline) < retention.Forever/2 {
-			out[i].Lifetime = max((class.Lifetime(st.Waterline) - age).Seconds(), 1e-3)
-		}
-	}
-	return out
 }

@@ -19,6 +19,7 @@ import (
 	"github.com/vatd-project/vatd/daemon/api"
 	"github.com/vatd-project/vatd/daemon/cluster"
 	"github.com/vatd-project/vatd/daemon/config"
+	"github.com/vatd-project/vatd/daemon/internal/advisor"
 	"github.com/vatd-project/vatd/daemon/internal/clock"
 	"github.com/vatd-project/vatd/daemon/internal/event"
 	"github.com/vatd-project/vatd/daemon/internal/inflow"
@@ -48,6 +49,8 @@ type Planner struct {
 	Log         *slog.Logger
 	Alerts      *event.Alerts
 	Coordinator cluster.Coordinator
+	// Levels has each vat's load over about an epoch.
+	Levels advisor.Levels
 	// Adopted is told of each new plan.
 	Adopted func(*cluster.Plan)
 
@@ -142,11 +145,16 @@ func (p *Planner) Arrived(class string, bytes int64) {
 	}
 }
 
-// MeasureLoads samples the meter until ctx ends. It touches no vat's disk, and not the store.
+// MeasureLoads samples the meter, and averages each vat's load over about an epoch, until ctx ends.
+// It touches no vat's disk, and not the store.
 func (p *Planner) MeasureLoads(ctx context.Context) {
 	for wake.After(ctx, sampleInterval, nil) {
 		p.Meter.Sample(time.Now())
 		p.Traffic.noteMeasured(sampleInterval)
+		s := p.Vats.Current()
+		for _, k := range s.Keepers {
+			p.Levels.Sample(k.Name(), k.Meter().Load(), sampleInterval, min(s.Node.Epoch, advisor.Step))
+		}
 	}
 }
 
@@ -250,6 +258,10 @@ func (p *Planner) Report(context.Context) (cluster.Report, error) {
 			r.Vats = append(r.Vats, reportVat(s, k, st, now))
 		}
 	}
+	var reads []vatReads
+	for _, k := range s.Keepers {
+		reads = append(reads, p.vatReads(k.Name(), k.Status().Totals, &r))
+	}
 	rates := p.expectedRates(s)
 	written := 0.0
 	for _, f := range rates {
@@ -266,6 +278,7 @@ func (p *Planner) Report(context.Context) (cluster.Report, error) {
 			}
 		}
 		applySizes(&r, &c, class, unheldBytes(open, class))
+		applyReads(&c, rates[class.Name].Read, reads, now, time.Duration(r.Horizon*float64(time.Second)))
 		r.Classes = append(r.Classes, c)
 	}
 	p.fixArrivals(&r)

@@ -23,6 +23,9 @@ func (p *Planner) fixArrivals(r *cluster.Report) {
 			}
 			c.Incoming -= bytes
 			v.Stored = append(v.Stored, cluster.Stored{Class: c.Name, Value: c.Value, Bytes: int64(bytes)})
+			if c.ByAge != nil {
+				v.ReadLoad += bytes * c.ByAge.New
+			}
 			v.WriteLimit = max(v.WriteLimit-bytes/r.Horizon, leastWriteShare*v.WriteLimit)
 		}
 	}

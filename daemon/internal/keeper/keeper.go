@@ -90,9 +90,12 @@ func New(name string, cfg *config.Config, env Env) *Keeper {
 	k := &Keeper{name: name, path: cfg.Vat(name).Path, env: env, gate: env.Gates.Of(name), inbox: newInbox(), done: make(chan struct{})}
 	k.config.Store(cfg)
 	k.ledger = ledger.New(name, k.path, k.BlockedFor, env.Patience.Stall)
-	k.meter = env.Meter.Add(k.path, func(path string) string {
-		f, _ := k.indexed(path)
-		return f.Class
+	k.meter = env.Meter.Add(k.path, func(path string) readload.Kind {
+		f, found := k.indexed(path)
+		if !found { // it has only just been written
+			return readload.Kind{Class: f.Class}
+		}
+		return readload.Kind{Class: f.Class, Band: readload.BandOf(env.Clock.Now().Sub(time.Unix(0, f.Written)))}
 	})
 	l := &loop{name: name, path: k.path, env: env, latest: k.config.Load, ledger: k.ledger, dirs: &k.dirs, meter: k.meter, inbox: k.inbox, activity: &k.activity, shared: &k.shared}
 	l.assemble()

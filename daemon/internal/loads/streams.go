@@ -217,10 +217,10 @@ func (l *Streams) BreaksPromise(s *vats.Setup, vat, class string, bytes int64) b
 }
 
 // Transfer counts the data of a put or a get that came in at that time, and throttles and times it if it is a stream's.
-func (l *Streams) Transfer(ctx context.Context, data io.Reader, k *keeper.Keeper, class string, write bool, stream *streams.Entry, asked time.Time) *streams.Transfer {
+func (l *Streams) Transfer(ctx context.Context, data io.Reader, k *keeper.Keeper, kind readload.Kind, write bool, stream *streams.Entry, asked time.Time) *streams.Transfer {
 	declared := stream != nil && stream.Vat == k.Name()
 	return &streams.Transfer{Context: ctx, Data: data, Stream: stream, Write: write, Asked: asked, Now: l.Clock.Now,
-		Count: func(f readload.Flow) { k.Meter().Passed(class, f, write, declared) }}
+		Count: func(f readload.Flow) { k.Meter().Passed(kind, f, write, declared) }}
 }
 
 // ReportReads counts reads that a caller has made by itself.

@@ -55,6 +55,8 @@ type Part struct {
 	Oldest int64 `json:"oldest"`
 	Newest int64 `json:"newest"`
 	Bytes  int64 `json:"bytes"`
+	// Among, if it is more than Bytes, is all that those files hold. An even sample of them then moves, and not the oldest.
+	Among int64 `json:"among,omitempty"`
 }
 
 // A job is an order and its progress. Its fields are under the mover's lock.

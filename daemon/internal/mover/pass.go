@@ -103,7 +103,7 @@ func (p *pass) drain(ctx context.Context) error {
 		sites := p.survey.targets(s.Class, p.order.From)
 		if !p.order.Delete && !slices.ContainsFunc(sites, func(site *Site) bool { return site.Room > 0 }) {
 			p.stay(noRoom, "", s.Files, s.Bytes) // without looking at each file
-		} else if err := p.walk(ctx, s.Label, s.Oldest, s.Newest, func() int64 { return math.MaxInt64 }); err != nil {
+		} else if err := p.walk(ctx, s.Label, s.Oldest, s.Newest, &picker{left: func() int64 { return math.MaxInt64 }}); err != nil {
 			return err
 		}
 	}
@@ -124,7 +124,9 @@ func (p *pass) drain(ctx context.Context) error {
 }
 
 func (p *pass) parts(ctx context.Context) error {
-	for i, part := range p.order.Parts {
+	for i := range p.order.Parts {
+		var part Part
+		p.update(func() { part = p.job.Order.Parts[i] })
 		left := func() (bytes int64) {
 			p.update(func() { bytes = p.job.Order.Parts[i].Bytes })
 			return bytes
@@ -133,8 +135,9 @@ func (p *pass) parts(ctx context.Context) error {
 		if p.order.Kind == api.MovePlacement { // the LP does not see protected files
 			labels = labels[:1]
 		}
+		pick := newPicker(part, left)
 		for _, label := range labels {
-			if err := p.walk(ctx, label, part.Oldest, part.Newest, left); err != nil {
+			if err := p.walk(ctx, label, part.Oldest, part.Newest, pick); err != nil {
 				return err
 			}
 		}
@@ -142,8 +145,8 @@ func (p *pass) parts(ctx context.Context) error {
 	return nil
 }
 
-// walk sends a label's files of some dates, oldest first, for as long as bytes are left to move.
-func (p *pass) walk(ctx context.Context, label store.Label, oldest, newest int64, left func() int64) error {
+// walk sends those of a label's files of some dates that pick wants, oldest first, for as long as bytes are left to move.
+func (p *pass) walk(ctx context.Context, label store.Label, oldest, newest int64, pick *picker) error {
 	for after := (store.File{Written: oldest}); ctx.Err() == nil; {
 		ix, err := p.source.Index()
 		if err != nil {
@@ -153,19 +156,27 @@ func (p *pass) walk(ctx context.Context, label store.Label, oldest, newest int64
 		if err != nil {
 			return err
 		}
-		n, bytes, budget := 0, int64(0), left()
+		var batch []store.File
+		n, bytes, budget := 0, int64(0), pick.left()
 		for ; n < len(files) && files[n].Written <= newest && bytes < min(int64(p.pace.Rate()*batchTime.Seconds())+1, maxBatchBytes); n++ {
 			if bytes+files[n].Bytes/2 >= budget { // a plan's bytes are met to the nearest file
 				break
 			}
-			bytes += files[n].Bytes
+			if pick.wants(files[n].Bytes, budget-bytes) {
+				batch, bytes = append(batch, files[n]), bytes+files[n].Bytes
+			}
 		}
 		if n == 0 || p.order.Kind != api.MoveDrain && !p.progress && p.stayed >= maxFruitless {
 			return nil
-		} else if err := p.batchWithObjects(ctx, ix, label.Class, files[:n], left); err != nil {
-			return err
 		}
 		after = files[n-1]
+		if len(batch) == 0 {
+			continue
+		}
+		err = p.batchWithObjects(ctx, ix, label.Class, batch, pick.left)
+		if err != nil {
+			return err
+		}
 	}
 	return ctx.Err()
 }

@@ -31,6 +31,8 @@ type Arrival struct {
 type Rest struct {
 	Pinned bool     `json:"pinned,omitempty"`
 	NotTo  []string `json:"not_to,omitempty"`
+	// Why says what has pinned it, in words that follow the class's name.
+	Why string `json:"why,omitempty"`
 }
 
 // Rest answers from memory.
@@ -42,21 +44,29 @@ func (m *Mover) Rest(vat, class string) Rest {
 
 func (m *Mover) restLocked(vat, class string) (r Rest) {
 	automatic := m.host.Config().Migration.Mode == config.MigrationAutomatic
-	r.Pinned = slices.ContainsFunc(m.Jobs, func(j *job) bool {
+	stoppedLately := slices.ContainsFunc(m.Jobs, func(j *job) bool {
 		stopped := j.Move.State == api.MoveIncomplete && j.Move.MovedFiles == 0 || j.Move.State == api.MoveCancelled && automatic
 		return stopped && j.Order.From == vat && j.Order.Class == class && m.host.Now().Sub(j.Move.End) < notAgainFor
 	})
-	if c := m.host.Config().Class(class); c != nil && len(c.Tiers) > 0 { // a plan knows of no tiers, and would undo them
-		r.Pinned = true
+	if stoppedLately {
+		r.Why = "had a move that failed or was cancelled within the last hour"
 	}
 	for _, a := range m.Arrivals {
 		if a.Vat != vat || a.Class != class {
 			continue
 		}
-		if age := m.host.Now().Sub(a.Time); age < noReturnFor {
-			r.Pinned, r.NotTo = r.Pinned || age < restFor, append(r.NotTo, a.From)
+		age := m.host.Now().Sub(a.Time)
+		if age < noReturnFor {
+			r.NotTo = append(r.NotTo, a.From)
+		}
+		if age < restFor {
+			r.Why = "was moved there within the last day, and rests for that long"
 		}
 	}
+	if c := m.host.Config().Class(class); c != nil && len(c.Tiers) > 0 { // a plan knows of no tiers, and would undo them
+		r.Why = "has tiers, which alone decide where it goes"
+	}
+	r.Pinned = r.Why != ""
 	return r
 }
 

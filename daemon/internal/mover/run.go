@@ -37,7 +37,7 @@ func (j *job) count(written, bytes int64, names int) {
 	for i, p := range j.Order.Parts {
 		if p.Bytes > 0 && written >= p.Oldest && written <= p.Newest {
 			taken := min(bytes, p.Bytes)
-			j.Order.Parts[i].Bytes, bytes = p.Bytes-taken, bytes-taken
+			j.Order.Parts[i].Bytes, j.Order.Parts[i].Among, bytes = p.Bytes-taken, max(p.Among-taken, 0), bytes-taken
 		}
 	}
 }

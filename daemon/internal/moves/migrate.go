@@ -28,27 +28,16 @@ const (
 	planningRest = 20
 )
 
-// KeepLevels averages each vat's load over about an epoch, until ctx ends.
-func (m *Moves) KeepLevels(ctx context.Context) {
-	for ctx.Err() == nil {
-		s := m.Vats.Current()
-		for _, k := range s.Keepers {
-			m.Levels.Sample(k.Name(), k.Meter().Load(), health.Interval, min(s.Node.Epoch, advisor.Step))
-		}
-		wake.After(ctx, health.Interval, nil)
-	}
-}
-
 // migrationReport describes this node's vats and their loads, from memory.
 func (m *Moves) migrationReport(context.Context, api.Empty) (advisor.Report, error) {
 	s := m.Vats.Current()
 	var r advisor.Report
 	var locals []advisor.Local
 	for _, k := range s.Keepers {
-		l := advisor.Local{Status: k.Status(), Model: m.Devices.PlanningModel(k), Level: m.Levels.Get(k.Name())}
+		l := advisor.Local{Status: k.Status(), Model: m.Devices.PlanningModel(k), Level: m.Planner.Levels.Get(k.Name())}
 		locals, r.Measuring = append(locals, l), r.Measuring || time.Since(l.Level.Since) < min(s.Node.Epoch, advisor.Step)
 	}
-	r.Vats = advisor.Describe(s.Config, locals, m.Planner.DayAhead(), m.Mover, m.Clock.Now())
+	r.Vats = advisor.Describe(s.Config, locals, m.Planner.DayAhead(), m.Mover.Rest, m.Clock.Now())
 	r.Migrating = slices.ContainsFunc(m.Mover.Moves(), func(move api.Move) bool {
 		return move.Kind == api.MoveMigration && !move.State.Ended() && (move.State == api.MoveRunning || move.MovedFiles > 0)
 	})
@@ -76,6 +65,11 @@ func (m *Moves) planMigration(ctx context.Context, atOnce bool) (p migrationPlan
 	}
 	p.Migration, p.orders, err = advisor.Decide(all.Vats, settings.MaxRate, atOnce, m.Clock.Now())
 	p.Mode, p.Missing, p.measuring, p.migrating = settings.Mode, missing, all.Measuring, all.Migrating
+	if p.Chosen == 0 && p.migrating {
+		p.Reason += "; a migration is under way"
+	} else if p.Chosen == 0 && p.measuring {
+		p.Reason += "; the load is still being measured, which takes an epoch after a start or a move"
+	}
 	return p, err
 }
 

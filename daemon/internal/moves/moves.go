@@ -50,7 +50,6 @@ type Moves struct {
 
 	Mover   *mover.Mover
 	Spiller *mover.Spiller
-	Levels  advisor.Levels
 }
 
 // Open goes on from the last run. It comes before the keepers, so that a draining
@@ -155,7 +154,7 @@ func (m *Moves) cancel(ctx context.Context, req api.CancelRequest) (api.Moves, e
 
 func (m *Moves) Config() *config.Config { return m.Vats.Current().Config }
 func (m *Moves) Now() time.Time         { return m.Clock.Now() }
-func (m *Moves) Shifted(vat string)     { m.Levels.Restart(vat) }
+func (m *Moves) Shifted(vat string)     { m.Planner.Levels.Restart(vat) }
 
 func (m *Moves) Keeper(vat string) (*keeper.Keeper, bool) {
 	k, found := m.Vats.Current().Keeper(vat)

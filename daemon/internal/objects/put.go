@@ -14,6 +14,7 @@ import (
 	"github.com/vatd-project/vatd/daemon/api"
 	"github.com/vatd-project/vatd/daemon/config"
 	"github.com/vatd-project/vatd/daemon/internal/keeper"
+	"github.com/vatd-project/vatd/daemon/internal/readload"
 	"github.com/vatd-project/vatd/daemon/internal/route"
 	"github.com/vatd-project/vatd/daemon/internal/rules"
 	"github.com/vatd-project/vatd/vat"
@@ -111,7 +112,7 @@ func (o *Local) store(ctx context.Context, p put, data io.Reader) (_ api.Stored,
 	defer u.claim.Join(p.path, 0)()
 	defer func() { charge.End(err == nil) }()
 	k, rest := u.claim.Keeper(), data
-	transfer := o.Streams.Transfer(ctx, data, k, p.Class.Name, true, p.Stream, p.asked)
+	transfer := o.Streams.Transfer(ctx, data, k, readload.Kind{Class: p.Class.Name}, true, p.Stream, p.asked)
 	err = p.check(ctx, u.vat)
 	if err == nil {
 		err = u.copyFrom(ctx, transfer, p.Stream.Request())

@@ -12,6 +12,7 @@ import (
 
 	"github.com/vatd-project/vatd/daemon/api"
 	"github.com/vatd-project/vatd/daemon/internal/keeper"
+	"github.com/vatd-project/vatd/daemon/internal/readload"
 	"github.com/vatd-project/vatd/daemon/internal/rules"
 	"github.com/vatd-project/vatd/daemon/internal/streams"
 	"github.com/vatd-project/vatd/daemon/internal/vats"
@@ -76,7 +77,8 @@ func (o *Local) Open(ctx context.Context, c Copy, class string, stream *streams.
 	}
 	disk := c.Vat.Gate().Reader(ctx, file, c.File.Size, admitted)
 	served := &servedFile{file: file, cursor: cursor{disk: disk}, done: c.Vat.Meter().Own(c.File.Path)}
-	served.Transfer = o.Streams.Transfer(ctx, &served.cursor, c.Vat.Keeper, class, false, stream, asked)
+	kind := readload.Kind{Class: class, Band: readload.BandOf(asked.Sub(time.Unix(0, c.File.Written)))}
+	served.Transfer = o.Streams.Transfer(ctx, &served.cursor, c.Vat.Keeper, kind, false, stream, asked)
 	return server.Object{ReadSeekCloser: served, Modified: time.Unix(0, c.File.Modified)}, nil
 }
 

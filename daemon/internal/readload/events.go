@@ -18,31 +18,41 @@ const (
 	maxFiles = 8192
 
 	// An event says that a file was read, not how much of it. These are the bytes
-	// that one touch stands for at least, typically and at most.
-	touchLeast   = 128 << 10
+	// that one touch stands for, typically and at most.
 	touchTypical = 4 << 20
 	touchMost    = 256 << 20
 )
 
-// guess is what events suggest was read, in bytes. A file that was read and
-// closed is taken as read whole. One that is still open counts once in each
-// pause in which it was read.
-type guess struct{ touches, least, typical, most float64 }
+// guess is what events suggest was read. A file that was read and closed counts with
+// its size. One that is still open counts once in each pause in which it was read.
+type guess struct{ closed, open Flow }
 
-// events turns a vat's inotify read events into guesses by class. fsnotify does
+// whole is the guess where nothing tells of the page cache.
+func (g guess) whole() Flow {
+	f := g.closed.Plus(g.open)
+	return Flow{max(f.Requests, f.Bytes/Chunk), f.Bytes}
+}
+
+// most is the most bytes that the reads can have cost the disk.
+func (g guess) most() float64 {
+	return g.closed.Bytes + g.closed.Requests*readahead + g.open.Requests*touchMost
+}
+
+// events turns a vat's inotify read events into guesses by kind. fsnotify does
 // not expose such events.
 type events struct {
-	root    string
-	classOf func(path string) string
-	queue   *os.File
-	budget  *atomic.Int64 // watches left, for all vats
-	done    chan struct{}
+	root   string
+	kindOf func(path string) Kind
+	queue  *os.File
+	budget *atomic.Int64 // watches left, for all vats
+	done   chan struct{}
+	hurry  chan struct{} // ends a pause early
 
 	mu      sync.Mutex
 	dirs    map[int32]string
 	partial bool           // some directory is not watched
 	own     map[string]int // files that vatd is reading, and how many times over
-	guesses map[string]guess
+	guesses map[Kind]guess
 	stale   bool // files is from the last interval
 
 	files map[fileKey]*file // used by collect alone
@@ -54,20 +64,21 @@ type fileKey struct {
 }
 
 type file struct {
-	path, class string
-	size        float64
-	read        bool // since it was last closed
+	path string
+	kind Kind
+	size float64
+	read bool // since it was last closed
 }
 
 // watchReads returns nil if inotify is not to be had.
-func watchReads(root string, classOf func(string) string, budget *atomic.Int64) *events {
+func watchReads(root string, kindOf func(string) Kind, budget *atomic.Int64) *events {
 	fd, err := unix.InotifyInit1(unix.IN_NONBLOCK | unix.IN_CLOEXEC)
 	if err != nil {
 		return nil
 	}
 	e := &events{
-		root: root, classOf: classOf, queue: os.NewFile(uintptr(fd), "inotify"), budget: budget, done: make(chan struct{}),
-		dirs: map[int32]string{}, own: map[string]int{}, guesses: map[string]guess{}, files: map[fileKey]*file{},
+		root: root, kindOf: kindOf, queue: os.NewFile(uintptr(fd), "inotify"), budget: budget, done: make(chan struct{}), hurry: make(chan struct{}),
+		dirs: map[int32]string{}, own: map[string]int{}, guesses: map[Kind]guess{}, files: map[fileKey]*file{},
 	}
 	go e.collect()
 	return e
@@ -123,10 +134,10 @@ func (e *events) ignore(path string) (done func()) {
 }
 
 // take returns the guesses since the last call.
-func (e *events) take() (guesses map[string]guess, partial bool) {
+func (e *events) take() (guesses map[Kind]guess, partial bool) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	guesses, e.guesses, e.stale = e.guesses, map[string]guess{}, true
+	guesses, e.guesses, e.stale = e.guesses, map[Kind]guess{}, true
 	return guesses, e.partial
 }
 
@@ -159,18 +170,16 @@ func (e *events) count(batch []readEvent) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	for f, n := range closes {
-		if f.class == "" || e.own[f.path] > 0 {
+		if e.own[f.path] > 0 {
 			continue
 		}
-		g := e.guesses[f.class]
-		g.touches += max(n, 1)
-		g.least += max(n, 1) * min(f.size, touchLeast)
+		g := e.guesses[f.kind]
 		if n > 0 {
-			g.typical, g.most = g.typical+n*f.size, g.most+n*f.size
+			g.closed = g.closed.Plus(Flow{n, n * f.size})
 		} else {
-			g.typical, g.most = g.typical+min(max(f.size/8, 1), touchTypical), g.most+touchMost
+			g.open = g.open.Plus(Flow{1, min(max(f.size/8, 1), touchTypical)})
 		}
-		e.guesses[f.class] = g
+		e.guesses[f.kind] = g
 	}
 }
 
@@ -196,7 +205,7 @@ func (e *events) file(key fileKey) *file {
 	if !known || err != nil {
 		return nil
 	}
-	f.class, f.size = e.classOf(f.path), float64(info.Size())
+	f.kind, f.size = e.kindOf(f.path), float64(info.Size())
 	e.files[key] = f
 	return f
 }

@@ -3,7 +3,8 @@
 // of which takes root, and is told of the I/O that passes through vatd.
 //
 // Counters say how much a disk did but not for whom; events say which class was
-// read but not how much. So the counters' bytes are shared out by the events.
+// read but not how much. So the counters are shared out by a regression on the events,
+// and a read that the page cache serves counts for nothing.
 package readload
 
 import (
@@ -24,6 +25,8 @@ const (
 	Memory = 10.0
 	// shortestSample keeps a disk's bytes in the same sample as their events.
 	shortestSample = 250 * time.Millisecond
+	// catchUp is how long a sample waits for the last events. One that comes later is noise in the next.
+	catchUp = 5 * time.Millisecond
 	// Chunk is the size of request that bulk I/O is taken to be made of.
 	Chunk = 1 << 20
 )
@@ -64,6 +67,10 @@ type Load struct {
 	Source string
 	// Read is the bytes read from the vat's disk, for any vat or none.
 	Read float64
+	// Unclassed is the disk's reads that belong to no class of any vat on it, and DeviceWrites is all its writes.
+	Unclassed, DeviceWrites Flow
+	// Reads is the part of Classes that was reads.
+	Reads map[string]Reads
 	// Device is all that the disk's counters show, and Busy the share of time that it took.
 	Device Flow
 	Busy   float64
@@ -99,6 +106,18 @@ type disk struct {
 	probed     bool // since the last sample
 	read, busy float64
 	device     Flow
+	// unclassed and written are parts of device.
+	unclassed, written Flow
+	// outside shares out other programs' reads, and served vatd's own.
+	outside, served sharer
+}
+
+func (d *disk) counted() bool { return d.dir != "" }
+
+// growth is what a disk did in one sample.
+type growth struct {
+	counters
+	own Flow // the part of read that vatd itself asked for
 }
 
 // New returns a meter that hands every byte read from a class to onRead.
@@ -113,6 +132,9 @@ func newMeter(k kernel, now time.Time, onRead func(string, float64)) *Meter {
 
 // Sample brings the rates up to date. Call it about once a second.
 func (m *Meter) Sample(now time.Time) {
+	if m.endPauses() {
+		time.Sleep(catchUp)
+	}
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	if now.Sub(m.sampled) < shortestSample {
@@ -126,11 +148,23 @@ func (m *Meter) Sample(now time.Time) {
 	for key, grown := range m.readDisks() {
 		d := m.disks[key]
 		vats := slices.DeleteFunc(slices.Clone(m.vats), func(v *Vat) bool { return v.disk != d })
-		read := m.shareOut(vats, d.dir != "", grown.read)
+		classed, unclassed := m.creditOutside(d, vats, grown.read.Less(grown.own), seconds)
+		ownWork := grown.own.Less(d.creditServed(vats, grown.own))
+		all := grown.read.Plus(grown.written)
+		if all.Requests > 0 {
+			grown.busy *= 1 - ownWork.Requests/all.Requests
+		}
+		read := classed.Plus(unclassed).Plus(grown.own.Less(ownWork)).Bytes
+		for _, v := range vats {
+			read, v.uncounted = read+v.uncounted, 0
+		}
 		keep := math.Exp(-seconds / shownMemory)
 		d.read = keep*d.read + (1-keep)*read/seconds
 		keep = math.Exp(-seconds / Memory)
-		d.device = d.device.Times(keep).Plus(grown.read.Plus(grown.written).Times((1 - keep) / seconds))
+		fade := func(rate *Flow, amount Flow) { *rate = rate.Times(keep).Plus(amount.Times((1 - keep) / seconds)) }
+		fade(&d.device, all.Less(ownWork))
+		fade(&d.unclassed, unclassed)
+		fade(&d.written, grown.written)
 		d.busy = keep*d.busy + (1-keep)*min(grown.busy/seconds, 1)
 		for _, v := range vats {
 			v.fold(keep, (1-keep)/seconds)
@@ -138,18 +172,36 @@ func (m *Meter) Sample(now time.Time) {
 	}
 }
 
-// readDisks returns each disk's growth since the last sample, without vatd's
-// own reads. The kernel counts those for the process and not by disk, so they
+// endPauses has the events that are waiting counted now, so that they fall in the
+// same sample as their bytes. It reports whether there may be any.
+func (m *Meter) endPauses() (waiting bool) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	for _, v := range m.vats {
+		if v.events == nil {
+			continue
+		}
+		select {
+		case v.events.hurry <- struct{}{}:
+			waiting = true
+		default:
+		}
+	}
+	return waiting
+}
+
+// readDisks returns each disk's growth since the last sample. The kernel
+// counts vatd's own reads for the process and not by disk, so they
 // are taken from the disks that vatd was reading, or else from all alike.
-func (m *Meter) readDisks() map[string]counters {
-	grown, suspected, all := map[string]counters{}, 0.0, 0.0
+func (m *Meter) readDisks() map[string]growth {
+	grown, suspected, all := map[string]growth{}, 0.0, 0.0
 	for key, d := range m.disks {
-		grown[key] = counters{}
-		if d.dir == "" {
+		grown[key] = growth{}
+		if !d.counted() {
 			continue
 		}
 		if now, ok := readCounters(d.dir); ok {
-			grown[key], d.last = now.since(d.last), now
+			grown[key], d.last = growth{counters: now.since(d.last)}, now
 		}
 		if all += grown[key].read.Bytes; d.ownWork {
 			suspected += grown[key].read.Bytes
@@ -165,54 +217,13 @@ func (m *Meter) readDisks() map[string]counters {
 		} else if all > suspected {
 			share = min(max(own-suspected, 0)/(all-suspected), 1)
 		}
-		if requests := c.read.Requests + c.written.Requests; requests > 0 {
-			c.busy *= 1 - share*c.read.Requests/requests
-		}
-		c.read = c.read.Times(1 - share)
+		c.own = c.read.Times(share)
 		if d.probed {
-			c = counters{}
+			c = growth{}
 		}
 		grown[key], d.ownWork, d.probed = c, d.probes > 0, d.probes > 0
 	}
 	return grown
-}
-
-// shareOut credits other programs' reads of one disk to classes, and returns
-// all the bytes read from it.
-func (m *Meter) shareOut(vats []*Vat, counted bool, read Flow) float64 {
-	guesses, weight, unreported, total := make([]map[string]guess, len(vats)), 0.0, read.Bytes, 0.0
-	for i, v := range vats {
-		if v.events != nil {
-			guesses[i], v.partial = v.events.take()
-		}
-		maps.DeleteFunc(guesses[i], func(class string, _ guess) bool { return v.reporting(class, m.sampled) })
-		for _, g := range guesses[i] {
-			weight += g.typical
-		}
-		for _, f := range v.reported {
-			unreported, total = unreported-f.Bytes, total+f.Bytes
-		}
-	}
-	served := 0.0
-	for i, v := range vats {
-		for class, g := range guesses[i] {
-			f := Flow{max(g.touches, g.typical/Chunk), g.typical}
-			if counted {
-				// Reads that the page cache serves reach no counter, and count for little.
-				f = Flow{g.touches, g.least}
-				if bytes := min(unreported*g.typical/weight, g.most); bytes > g.least {
-					f = read.Times(bytes / read.Bytes)
-				}
-			}
-			total += f.Bytes
-			v.outside[class] += f.Bytes
-			v.note(class, Usage{Outside: f})
-			m.onRead(class, f.Bytes)
-		}
-		served, v.served = served+v.served, 0
-		clear(v.reported)
-	}
-	return served + max(total, read.Bytes)
 }
 
 // Load returns the vat's load as of the last sample.
@@ -226,9 +237,9 @@ func (v *Vat) Load() Load {
 	} else if v.events != nil {
 		sources = []string{"inotify", "api"}
 	}
-	if d.dir != "" {
+	if d.counted() {
 		sources = slices.Insert(sources, 0, filepath.Base(d.dir))
 	}
-	return Load{Disk: d.key, Source: strings.Join(sources, "+"), Read: d.read + v.served/shownMemory,
+	return Load{Disk: d.key, Source: strings.Join(sources, "+"), Read: d.read + v.uncounted/shownMemory, Unclassed: d.unclassed, DeviceWrites: d.written, Reads: v.readRates,
 		Device: d.device, Busy: d.busy, Responses: Responses{d.last.read.Requests + d.last.written.Requests, d.last.waited}, Classes: v.rates, Outside: v.outsideSampled}
 }

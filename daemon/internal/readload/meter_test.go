@@ -44,9 +44,11 @@ type fixture struct {
 	read map[string]float64
 }
 
+func byDirectory(path string) Kind { return Kind{Class: filepath.Dir(path)} }
+
 func newFixture(t *testing.T, k kernel, root string) *fixture {
 	f := &fixture{t: t, now: time.Now(), read: map[string]float64{}}
-	f.Vat = newMeter(k, f.now, func(class string, bytes float64) { f.read[class] += bytes }).Add(root, filepath.Dir)
+	f.Vat = newMeter(k, f.now, func(class string, bytes float64) { f.read[class] += bytes }).Add(root, byDirectory)
 	t.Cleanup(f.Close)
 	f.Attach()
 	for class, size := range map[string]int{"hot": 16 * mib, "warm": 4 * mib, "mark": 1} {
@@ -63,7 +65,7 @@ func (f *fixture) sample() {
 	must(f.t, err)
 	for deadline := time.Now().Add(time.Minute); ; time.Sleep(5 * time.Millisecond) {
 		f.events.mu.Lock()
-		_, seen := f.events.guesses["mark"]
+		_, seen := f.events.guesses[Kind{Class: "mark"}]
 		f.events.mu.Unlock()
 		if seen {
 			break
@@ -110,7 +112,7 @@ func TestExactCountsAreNotCountedAgain(t *testing.T) {
 	f := newFixture(t, kernel(t.TempDir()), t.TempDir())
 	done := f.Own("hot/f")
 	defer done()
-	f.Passed("hot", Flow{1, 1000}, false, false)
+	f.Passed(Kind{Class: "hot"}, Flow{1, 1000}, false, false)
 	f.Reported("warm", Flow{1, 77})
 	run(t, "cksum", f.root+"/hot/f", f.root+"/warm/f")
 	f.sample()
@@ -173,7 +175,7 @@ func TestCountersOfARealDevice(t *testing.T) {
 		t.Cleanup(func() { must(t, unix.Unmount(root, unix.MNT_DETACH)) })
 		f := newFixture(t, "", root)
 		run(t, "sync", "--file-system", root)
-		neighbour := f.meter.Add(root+"/warm", filepath.Dir)
+		neighbour := f.meter.Add(root+"/warm", byDirectory)
 		neighbour.Attach()
 		t.Cleanup(neighbour.Close)
 

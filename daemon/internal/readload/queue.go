@@ -52,6 +52,7 @@ func (e *events) collect() {
 		case <-e.done:
 			return
 		case <-time.After(pause):
+		case <-e.hurry:
 		}
 		for _, dir := range muted {
 			e.watch(dir)

@@ -7,22 +7,27 @@ import (
 	"time"
 )
 
-// trustReports is how long a client's report keeps guesses about its class from counting.
+// trustReports is how long a client's report stands for the reads of its class.
 const trustReports = time.Minute
 
 // A Vat is one vat's part of a meter. Attach, Watch, Detach and Close are for
 // one goroutine, and may wait for the disk. The rest never do.
 type Vat struct {
-	meter   *Meter
-	root    string
-	classOf func(path string) string
+	meter  *Meter
+	root   string
+	kindOf func(path string) Kind
 
 	// Under the meter's lock.
-	disk           *disk
-	events         *events // nil while detached, or without inotify
-	partial        bool
-	served         float64          // read through vatd since the last sample
-	reported       map[string]Flow  // by clients, since the last sample
+	disk    *disk
+	events  *events // nil while detached, or without inotify
+	partial bool
+	// On a disk with counters, reads that vatd is told of wait to be matched with those. Elsewhere they count at once.
+	gets      map[reader]Flow
+	reported  map[string]float64 // bytes
+	uncounted float64            // bytes that have counted at once, since the last sample
+
+	pendingReads   map[string]*Reads
+	readRates      map[string]Reads
 	pending        map[string]Usage // since the last sample
 	lastReport     map[string]time.Time
 	rates          map[string]Usage
@@ -30,11 +35,10 @@ type Vat struct {
 	outsideSampled map[string]float64
 }
 
-// Add starts measuring the vat at root. classOf names the class of a path in
-// it, or returns "".
-func (m *Meter) Add(root string, classOf func(path string) string) *Vat {
-	v := &Vat{meter: m, root: root, classOf: classOf,
-		reported: map[string]Flow{}, pending: map[string]Usage{}, lastReport: map[string]time.Time{}, outside: map[string]float64{}}
+// Add starts measuring the vat at root. kindOf tells the class and age of a path in it.
+func (m *Meter) Add(root string, kindOf func(path string) Kind) *Vat {
+	v := &Vat{meter: m, root: root, kindOf: kindOf, gets: map[reader]Flow{}, pendingReads: map[string]*Reads{},
+		reported: map[string]float64{}, pending: map[string]Usage{}, lastReport: map[string]time.Time{}, outside: map[string]float64{}}
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	m.vats = append(m.vats, v)
@@ -60,7 +64,7 @@ func (v *Vat) Attach() {
 	dir, fileSystem := m.kernel.diskOf(v.root)
 	var e *events
 	if m.queues.Add(-1) >= 0 {
-		e = watchReads(v.root, v.classOf, &m.watches)
+		e = watchReads(v.root, v.kindOf, &m.watches)
 	}
 	if e == nil {
 		m.queues.Add(1)
@@ -120,22 +124,30 @@ func (v *Vat) Probe() (done func()) {
 	}
 }
 
-// Passed counts a read or a write that passed through vatd.
-func (v *Vat) Passed(class string, f Flow, write, declared bool) {
-	u := Usage{Plain: f}
-	if declared {
-		u = Usage{Declared: f}
-	} else if write {
-		u.Written = f
-	}
+// Passed counts a write that passed through vatd, or a read, which the page cache may have served.
+func (v *Vat) Passed(kind Kind, f Flow, write, declared bool) {
 	v.meter.mu.Lock()
 	defer v.meter.mu.Unlock()
-	v.note(class, u)
-	if !write {
-		v.served += f.Bytes
-		v.disk.ownWork = true
-		v.meter.onRead(class, f.Bytes)
+	if write {
+		u := passed(f, declared)
+		u.Written = u.Plain
+		v.note(kind.Class, u)
+		return
 	}
+	v.disk.ownWork = true
+	if r := (reader{v, kind, declared}); v.disk.counted() {
+		v.gets[r] = v.gets[r].Plus(f)
+		return
+	}
+	v.uncounted += f.Bytes
+	v.credit(kind, passed(f, declared))
+}
+
+func passed(f Flow, declared bool) Usage {
+	if declared {
+		return Usage{Declared: f}
+	}
+	return Usage{Plain: f}
 }
 
 // Grew counts what other programs have added to a class.
@@ -147,14 +159,18 @@ func (v *Vat) Grew(class string, bytes float64) {
 	v.note(class, Usage{Outside: f, Written: f})
 }
 
-// Reported counts reads that a client made by itself. Events cannot tell that
-// client from other readers, so for a while they are not counted for the class.
+// Reported counts reads that a client made by itself. Events cannot tell that client from
+// other readers, so on a disk without counters they are not counted for the class for a while.
 func (v *Vat) Reported(class string, f Flow) {
 	v.meter.mu.Lock()
 	defer v.meter.mu.Unlock()
-	v.reported[class], v.lastReport[class] = v.reported[class].Plus(f), v.meter.sampled
-	v.note(class, Usage{Outside: f})
-	v.meter.onRead(class, f.Bytes)
+	if v.disk.counted() {
+		v.reported[class] += f.Bytes
+		return
+	}
+	v.lastReport[class] = v.meter.sampled
+	v.uncounted += f.Bytes
+	v.credit(Kind{class, undated}, Usage{Outside: f})
 }
 
 func (v *Vat) reporting(class string, now time.Time) bool {
@@ -163,6 +179,20 @@ func (v *Vat) reporting(class string, now time.Time) bool {
 }
 
 func (v *Vat) note(class string, u Usage) { v.pending[class] = v.pending[class].blend(1, u, 1) }
+
+// credit counts reads that have reached the disk.
+func (v *Vat) credit(kind Kind, u Usage) {
+	f := u.Declared.Plus(u.Plain).Plus(u.Outside)
+	if f.Bytes == 0 {
+		return
+	}
+	if v.pendingReads[kind.Class] == nil {
+		v.pendingReads[kind.Class] = &Reads{}
+	}
+	v.pendingReads[kind.Class].add(kind.Band, f)
+	v.note(kind.Class, u)
+	v.meter.onRead(kind.Class, f.Bytes)
+}
 
 // fold fades the rates and adds what is pending, into maps that are never changed again.
 func (v *Vat) fold(keep, add float64) {
@@ -175,8 +205,18 @@ func (v *Vat) fold(keep, add float64) {
 	for class, u := range v.pending {
 		rates[class] = rates[class].blend(1, u, add)
 	}
+	reads := map[string]Reads{}
+	for class := range rates {
+		if r, found := v.readRates[class]; found {
+			reads[class] = r.Blend(keep, Reads{}, 0)
+		}
+	}
+	for class, r := range v.pendingReads {
+		reads[class] = reads[class].Blend(1, *r, add)
+	}
 	clear(v.pending)
-	v.rates, v.outsideSampled = rates, maps.Clone(v.outside)
+	clear(v.pendingReads)
+	v.rates, v.readRates, v.outsideSampled = rates, reads, maps.Clone(v.outside)
 }
 
 // Close ends the measuring. Late calls of the other methods do no harm.

@@ -54,7 +54,7 @@ func newFixture(t *testing.T) *fixture {
 	t.Cleanup(f.v.Close)
 	log := slog.New(slog.DiscardHandler)
 	f.Indexer = &Indexer{Vat: "v", Root: root, Config: func() *config.Config { return cfg }, Clock: clock.New(time.Now, clock.Saved{}), Log: log,
-		Meter: readload.New(func(string, float64) {}).Add(root, func(string) string { return "" }), Pins: &pins.Set{Log: log, Now: time.Now},
+		Meter: readload.New(func(string, float64) {}).Add(root, func(string) readload.Kind { return readload.Kind{} }), Pins: &pins.Set{Log: log, Now: time.Now},
 		Ledger: ledger.New("v", root, nil, 0), Dirs: &ledger.Dirs{}, Changed: wake.NewSignal(),
 		Progress: func() {}, Awaited: func() bool { return false }, Slack: func() int64 { return f.slack }}
 	must(t, f.Pins.Load(f.v))
