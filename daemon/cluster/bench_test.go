@@ -7,7 +7,6 @@ import (
 	"testing"
 	"time"
 
-	clientv3 "go.etcd.io/etcd/client/v3"
 	"go.etcd.io/etcd/server/v3/embed"
 
 	"github.com/vatd-project/vatd/daemon/internal/etcdtest"
@@ -95,9 +94,7 @@ func BenchmarkEpoch(b *testing.B) {
 				}
 				solver += plan.SolveTime
 				planBytes = len(must(packJSON(plan)))
-				for _, kv := range must(client.Get(b.Context(), "/", clientv3.WithPrefix(), clientv3.WithMinModRev(from+1))).Kvs {
-					written += len(kv.Key) + len(kv.Value)
-				}
+				written += writtenSince(b, client, from)
 				b.StartTimer()
 			}
 			b.ReportMetric(b.Elapsed().Seconds()/float64(b.N), "s/epoch")

@@ -22,7 +22,8 @@ type wireReport struct {
 	StoredBytes                         []int64
 	Vats                                []wireVat
 	Horizon                             float64
-	ByAge                               []wireAges // of the classes that have them
+	Idle                                idleClasses // the first release passes over it
+	ByAge                               []wireAges  // of the classes that have them
 }
 
 type wireAges struct {
@@ -41,8 +42,8 @@ type wireVat struct {
 	RowBytes              []int64
 }
 
-func encodeReport(r Report) ([]byte, error) {
-	w := wireReport{Horizon: r.Horizon, Vats: make([]wireVat, len(r.Vats))}
+func encodeReport(r Report, idle idleClasses) ([]byte, error) {
+	w := wireReport{Horizon: r.Horizon, Idle: idle, Vats: make([]wireVat, len(r.Vats))}
 	vats := map[string]*wireVat{}
 	for i, v := range r.Vats {
 		w.Vats[i] = wireVat{
@@ -86,13 +87,13 @@ func encodeReport(r Report) ([]byte, error) {
 }
 
 // decodeReport also checks the numbers, so that one faulty node cannot fail the solve for all.
-func decodeReport(node string, data []byte) (Report, error) {
+func decodeReport(node string, data []byte) (Report, idleClasses, error) {
 	var w wireReport
 	if err := gob.NewDecoder(unpack(data)).Decode(&w); err != nil {
-		return Report{}, fmt.Errorf("decode the report: %w", err)
+		return Report{}, idleClasses{}, fmt.Errorf("decode the report: %w", err)
 	}
 	if !w.valid() {
-		return Report{}, errors.New("the report is inconsistent, or holds a number that is negative or not finite")
+		return Report{}, idleClasses{}, errors.New("the report is inconsistent, or holds a number that is negative or not finite")
 	}
 	r := Report{Node: node, Horizon: w.Horizon, Vats: make([]VatReport, len(w.Vats)), Classes: make([]ClassReport, len(w.Classes))}
 	for i, name := range w.Classes {
@@ -119,7 +120,7 @@ func decodeReport(node string, data []byte) (Report, error) {
 			}
 		}
 	}
-	return r, nil
+	return r, w.Idle, nil
 }
 
 func (w wireReport) valid() bool {

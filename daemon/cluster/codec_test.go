@@ -48,12 +48,15 @@ func drawReport(t *rapid.T) Report {
 func TestReportGivesTheSameStateAfterTheWire(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		sent := drawReport(t)
-		data := must(encodeReport(sent))
-		got := must(decodeReport("a", data))
+		data := must(encodeReport(sent, idleClasses{}))
+		got, _, err := decodeReport("a", data)
+		if err != nil {
+			t.Fatal(err)
+		}
 		if a, b := merge([]Report{sent}, Settings{Epoch: 1e9}, nil), merge([]Report{got}, Settings{Epoch: 1e9}, nil); !reflect.DeepEqual(a, b) {
 			t.Fatalf("sent %+v\ngot  %+v", a, b)
 		}
-		if _, err := decodeReport("a", data[:len(data)/2]); err == nil {
+		if _, _, err := decodeReport("a", data[:len(data)/2]); err == nil {
 			t.Fatal("half a report decodes")
 		}
 	})

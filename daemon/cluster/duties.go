@@ -21,13 +21,13 @@ func (s *session) announce(ctx context.Context) error {
 		e.mu.Unlock()
 		value, err := json.Marshal(record{
 			Node:  Node{Name: e.name, Address: e.config.Address, Vats: vats},
-			Lease: int64(s.lease.Lease()), Classes: classes.digest(),
+			Lease: int64(s.lease.Lease()), Classes: classes.digest,
 		})
 		if err != nil {
 			return err
 		}
 		if !bytes.Equal(value, written) {
-			packed, err := packJSON(classes)
+			packed, err := packJSON(classes.fingerprints)
 			if err != nil {
 				return err
 			}
@@ -106,43 +106,56 @@ func (s *session) fingerprints(ctx context.Context, live []record, cached map[st
 		if _, ok := known[r.Classes]; ok {
 			continue
 		}
-		resp, err := s.client.Get(ctx, nodeKey(classKeys, r.Name))
+		classes, err := readClasses(ctx, s.client, r.Name)
 		if err != nil {
-			return nil, fmt.Errorf("read from etcd: %w", err)
+			return nil, err
 		}
-		for _, kv := range resp.Kvs {
-			if classes, err := unpackJSON[Fingerprints](kv.Value); err == nil {
-				known[classes.digest()] = classes
-			}
-		}
+		known[classes.digest()] = classes
 	}
 	return known, nil
 }
 
-// report answers each round. A node that cannot report says so, and is not waited for.
+// report answers each round.
 func (s *session) report(ctx context.Context) error {
 	var round int64
+	var table *classTable
 	for {
+		var leader, digest string
 		err := s.await(ctx, func(m *mirror) bool {
 			open := m.round > max(round, m.lastEndedRound())
-			round = m.round
+			if round = m.round; open {
+				leader, digest = m.leader().name, m.roundClasses
+			}
 			return open
 		})
 		if err != nil {
 			return err
 		}
-		answer := parcel{Round: round}
-		report, err := s.makeReport(ctx)
-		if err == nil {
-			answer.body, err = encodeReport(report)
+		if table, err = s.leadersTable(ctx, leader, digest, table); err != nil {
+			return err
 		}
-		if err != nil {
-			answer.Error = err.Error()
-		}
-		if err := send(ctx, s.client, nodeKey(reportKeys, s.node.name), answer, s.whileClaimed(), s.leased()); err != nil {
+		if err := s.answer(ctx, round, table); err != nil {
 			return err
 		}
 	}
+}
+
+// answer sends a report, without the idle classes if there is a table. A node that
+// cannot report says so, and is not waited for.
+func (s *session) answer(ctx context.Context, round int64, table *classTable) error {
+	answer := parcel{Round: round}
+	report, err := s.makeReport(ctx)
+	if err == nil {
+		var idle idleClasses
+		if table != nil {
+			report, idle = table.withoutIdle(report, s.node.ownClasses().fingerprints)
+		}
+		answer.body, err = encodeReport(report, idle)
+	}
+	if err != nil {
+		answer.Error = err.Error()
+	}
+	return send(ctx, s.client, nodeKey(reportKeys, s.node.name), answer, s.whileClaimed(), s.leased())
 }
 
 // makeReport does not let a member that is stuck on a disk keep the session from ending.

@@ -75,7 +75,7 @@ type Etcd struct {
 
 	mu      sync.Mutex
 	vats    []Vat
-	classes Fingerprints
+	classes *classTable
 	status  Status
 	session *session // nil unless this node is a member
 	last    *Plan
@@ -100,7 +100,7 @@ func NewEtcd(member Member, s Settings, config EtcdConfig) *Etcd {
 	e := &Etcd{
 		member: member, config: config, name: s.Node, schedule: newSchedule(s),
 		replan: wake.NewSignal(), announced: wake.NewSignal(),
-		status: Status{Degraded: Joining}, last: s.Last,
+		classes: newClassTable(nil), status: Status{Degraded: Joining}, last: s.Last,
 	}
 	// Until etcd answers, the last plan is all that tells who else should be there.
 	known := &Members{}
@@ -136,9 +136,10 @@ func (e *Etcd) Run(ctx context.Context) {
 // Announce tells the cluster of this node's vats and classes. Call it before
 // Run and whenever they may have changed; a change brings on an epoch.
 func (e *Etcd) Announce(vats []Vat, classes Fingerprints) {
+	table := newClassTable(classes)
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	e.vats, e.classes = vats, classes
+	e.vats, e.classes = vats, table
 	e.announced.Send()
 }
 
@@ -218,6 +219,12 @@ func (e *Etcd) setStatus(status Status) {
 	e.status = status
 	e.mu.Unlock()
 	e.config.Changed()
+}
+
+func (e *Etcd) ownClasses() *classTable {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	return e.classes
 }
 
 func (e *Etcd) lastPlan() *Plan {

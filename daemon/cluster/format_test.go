@@ -18,7 +18,8 @@ func TestFormat1IsStillRead(t *testing.T) {
 	check(t, json.Unmarshal(must(os.ReadFile("testdata/format1.json")), &keys))
 
 	report := must(parseParcel(keys["/vatd/reports/b"]))
-	got := must(decodeReport("b", must(report.open(t.Context(), nil, ""))))
+	got, _, err := decodeReport("b", must(report.open(t.Context(), nil, "")))
+	check(t, err)
 	want := newMember("b").report
 	want.Vats[0].Stored = []Stored{{"video", 37.5, 4096}}
 	if !reflect.DeepEqual(got, want) {

@@ -13,6 +13,7 @@ import (
 // gathered is what a round brought in, in the order of the nodes.
 type gathered struct {
 	reports       []Report
+	idle          []idleClasses // of each report
 	late, missing []string
 }
 
@@ -41,40 +42,46 @@ func (t *term) gather(ctx context.Context, nodes []record, arrivals clientv3.Wat
 			got.missing = append(got.missing, n.Name)
 			continue
 		}
-		report, answered, err := t.openReport(ctx, n, value, previousRound)
+		answer, err := t.openReport(ctx, n, value, previousRound)
 		if err != nil {
 			t.node.config.Log.Warn("a node is left out of the plan", "node", n.Name, "error", err)
 			got.missing = append(got.missing, n.Name)
 			continue
 		}
-		if answered < round {
+		if answer.round < round {
 			got.late = append(got.late, n.Name)
-			report.Vats = slices.DeleteFunc(report.Vats, func(v VatReport) bool {
+			answer.Vats = slices.DeleteFunc(answer.Vats, func(v VatReport) bool {
 				return !slices.ContainsFunc(n.Vats, func(now Vat) bool { return now.Name == v.Name && now.Open })
 			})
 		}
-		got.reports = append(got.reports, report)
+		got.reports, got.idle = append(got.reports, answer.Report), append(got.idle, answer.idle)
 	}
 	return got, nil
 }
 
-// openReport returns a node's report, and the round that it answers.
-func (t *term) openReport(ctx context.Context, n record, value []byte, oldestRound int64) (Report, int64, error) {
+// received is a node's report, and the round that it answers.
+type received struct {
+	Report
+	idle  idleClasses
+	round int64
+}
+
+func (t *term) openReport(ctx context.Context, n record, value []byte, oldestRound int64) (received, error) {
 	p, err := parseParcel(value)
 	switch {
 	case err != nil:
-		return Report{}, 0, err
+		return received{}, err
 	case p.Error != "":
-		return Report{}, 0, errors.New(p.Error)
+		return received{}, errors.New(p.Error)
 	case p.Round < oldestRound:
-		return Report{}, 0, errors.New("it has not reported for two rounds")
+		return received{}, errors.New("it has not reported for two rounds")
 	}
 	body, err := p.open(ctx, t.client, nodeKey(reportKeys, n.Name))
 	if err != nil {
-		return Report{}, 0, err
+		return received{}, err
 	}
-	report, err := decodeReport(n.Name, body)
-	return report, p.Round, err
+	report, idle, err := decodeReport(n.Name, body)
+	return received{report, idle, p.Round}, err
 }
 
 // watchReports must come before the round is opened. etcd serves a watch that

@@ -23,7 +23,7 @@ const (
 	nodeKeys    = "live/nodes/"   // <node>: a record; outlives the lease, so that a dead node is missed
 	electionKey = "live/election" // /<lease>: the node's name, leased; the oldest leads
 	requestKey  = "live/request"  // "now" or "soon": a node wants an epoch
-	roundKey    = "live/round"    // the leader wants reports; the revision of this write names the round
+	roundKey    = "live/round"    // the digest of the leader's classes: it wants reports; the revision of this write names the round
 	planKey     = "live/plan"     // a parcel with the latest Plan
 	failureKey  = "live/failure"  // a parcel with the error of the latest round that gave no plan
 

@@ -70,9 +70,10 @@ func (t *term) relayRequests(ctx context.Context) error {
 func (t *term) epoch(ctx context.Context) error {
 	e := t.node
 	fence := []clientv3.Cmp{t.fence}
+	table := e.ownClasses()
 	arrivals, stopWatching := t.watchReports(ctx)
 	defer stopWatching()
-	opened, err := commit(ctx, t.client, fence, clientv3.OpPut(roundKey, "", clientv3.WithPrevKV()))
+	opened, err := commit(ctx, t.client, fence, clientv3.OpPut(roundKey, table.digest, clientv3.WithPrevKV()))
 	if err != nil {
 		return err
 	}
@@ -103,6 +104,7 @@ func (t *term) epoch(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	table.restoreIdle(got.reports, got.idle)
 	result, err := t.decide(ctx, got, lastEpoch+1)
 	key := planKey
 	if err != nil {

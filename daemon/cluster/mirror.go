@@ -19,6 +19,7 @@ type mirror struct {
 	written    map[string]int64 // by key, the revision of its latest write
 
 	plan, failure outcome
+	roundClasses  string // the digest of the classTable that the latest round offers
 	// revision is how far the mirror has followed etcd.
 	revision int64
 	// The revisions of the latest write of each kind.
@@ -77,7 +78,7 @@ func (m *mirror) put(kv *mvccpb.KeyValue) {
 	m.written[key] = kv.ModRevision
 	switch {
 	case key == roundKey:
-		m.round = kv.ModRevision
+		m.round, m.roundClasses = kv.ModRevision, string(kv.Value)
 	case key == requestKey && string(kv.Value) == requestNow:
 		m.wantedNow = kv.ModRevision
 	case key == requestKey:
