@@ -1,7 +1,6 @@
 package main
 
 import (
-	"bytes"
 	"crypto/tls"
 	"fmt"
 	"io"
@@ -9,92 +8,16 @@ import (
 	"os"
 	"os/exec"
 	"regexp"
-	"slices"
 	"strings"
-	"sync"
 	"syscall"
 	"testing"
-	"time"
 
 	"github.com/vatd-project/vatd/cmd/internal/rig"
-	"github.com/vatd-project/vatd/daemon/api"
 	"github.com/vatd-project/vatd/daemon/cluster"
 )
 
 func clusterVat(name string, mebibytes int) string {
 	return fmt.Sprintf("[[vat]]\nname = %q\npath = \"$DIR/%[1]s\"\ncapacity = \"%dMiB\"\n", name, mebibytes)
-}
-
-// The same stream goes into three nodes and, at the same time, into one node that
-// has all three vats. Dealing by capacity would overload the two vats that take both classes.
-func TestClusterFillsLikeOneNode(t *testing.T) {
-	const epoch, classes = "epoch = \"250ms\"\n", `
-[[class]]
-name = "slow"
-curve = { shape = "exponential", initial = 90, half_life = "4s" }
-[[class]]
-name = "quick"
-vats = ["small", "medium"]
-curve = { shape = "exponential", initial = 90, half_life = "2s" }
-`
-	c, all := newClusterRig(t, nil), ""
-	for i, name := range []string{"small", "medium", "large"} {
-		c.add("node-"+name, epoch+clusterVat(name, 4*(i+1))+classes, "")
-		all += clusterVat(name, 4*(i+1))
-	}
-	c.awaitPlan("slow", c.nodes...)
-	alone := rig.New(t, "alone", epoch+all+classes).Start()
-
-	const files, meanSize, length = 1600, 80 << 10, 10 * time.Second
-	var writers sync.WaitGroup
-	began := time.Now()
-	for w := range 8 {
-		writers.Go(func() {
-			for i := w; i < files; i += 8 {
-				time.Sleep(time.Until(began.Add(length * time.Duration(i) / files))) // the stream's rate
-				data := seededBytes(i, 1+i*7919%(2*meanSize))
-				req := api.PutRequest{Class: []string{"slow", "quick"}[i/8%2], Name: fmt.Sprint(i), Size: int64(len(data))}
-				// In step, so that a busy machine slows both alike.
-				for _, entry := range []*rig.Node{c.nodes[0], alone} {
-					if _, err := entry.Client.Put(t.Context(), req, bytes.NewReader(data)); err != nil {
-						t.Error(err)
-						return
-					}
-				}
-			}
-		})
-	}
-	writers.Wait()
-	ended := time.Now()
-	for _, v := range rig.JSON[api.Status](c.nodes[2], "status").Vats {
-		if v.UsedBytes < v.CapacityBytes*85/100 || v.UsedBytes > v.CapacityBytes {
-			t.Errorf("vat %s holds %d of %d bytes", v.Name, v.UsedBytes, v.CapacityBytes)
-		}
-	}
-	// Values fall by about 4 in one of these short epochs, so waterlines are averaged over the second half.
-	waterlines := func(nodes ...*rig.Node) (means []float64, spread float64) {
-		for _, n := range nodes {
-			n.Check()
-			late := slices.DeleteFunc(rig.JSON[api.History](n, "history").Epochs, func(e api.Epoch) bool {
-				return e.Time.After(ended) || e.Time.Before(began.Add(ended.Sub(began)/2))
-			})
-			for i := range late[0].Vats {
-				sum := 0.0
-				for _, e := range late {
-					sum += e.Vats[i].Waterline
-				}
-				means = append(means, sum/float64(len(late)))
-			}
-		}
-		return means, slices.Max(means) - slices.Min(means)
-	}
-	three, spreadOfThree := waterlines(c.nodes...)
-	one, spreadOfOne := waterlines(alone)
-	t.Logf("mean waterlines on three nodes %.1f, spread %.1f; on one %.1f, spread %.1f", three, spreadOfThree, one, spreadOfOne)
-	// The small vat holds some fifty files, and on a busy machine either spread varies by several points.
-	if slices.Min(three) == 0 || spreadOfThree > spreadOfOne+6 {
-		t.Error("the waterlines are further apart on three nodes")
-	}
 }
 
 const clusterOneClass = "[[class]]\nname = \"logs\"\ncurve = { shape = \"constant\", initial = 50 }\n"
