@@ -135,7 +135,7 @@ func (n *Node) build(o Options, peers *fleet.Peers, stateChanged func(vat string
 	n.planner = &epochs.Planner{Vats: n.vats, Traffic: traffic, Inflow: arrivals, Meter: meter, Store: n.store, Clock: clock, Log: n.log, Alerts: n.alerts}
 	n.devices = &loads.Devices{Vats: n.vats, Book: book, Store: n.store, Clock: clock, Log: n.log}
 	n.streams = &loads.Streams{Vats: n.vats, Devices: n.devices, Book: book, Decisions: n.decisions, Clock: clock, Log: n.log, Alerts: n.alerts}
-	n.monitor = &health.Monitor{Vats: n.vats, Planner: n.planner, Traffic: traffic, Store: n.store, Clock: clock, Log: n.log, Alerts: n.alerts}
+	n.monitor = &health.Monitor{Vats: n.vats, Planner: n.planner, Traffic: traffic, Model: n.devices.Model, Store: n.store, Clock: clock, Log: n.log, Alerts: n.alerts}
 	n.watchdog = &health.Watchdog{Vats: n.vats, Planner: n.planner, Alerts: n.alerts, Beats: &health.Heartbeats{Patience: cmp.Or(o.loopPatience, health.DefaultPatience)}}
 	n.doubts = &objects.Doubts{Vats: n.vats, Names: &n.names, Store: n.store}
 	local := &objects.Local{Vats: n.vats, Names: &n.names, Doubts: n.doubts, Streams: n.streams, Decisions: n.decisions, Clock: clock, Plan: n.planner.Plan, MeanSize: traffic.MeanSize, Inflow: arrivals}

@@ -36,9 +36,10 @@ type sizeRun struct {
 	live        bool
 	requestSize bytesFlag
 
-	options capacity.Options
-	devices []capacity.Device
-	owned   []int64 // counts, in the order of the devices
+	options        capacity.Options
+	hasRequestSize bool
+	devices        []capacity.Device
+	owned          []int64 // counts, in the order of the devices
 }
 
 func newSizeCommand(a *app) *cobra.Command {
@@ -66,7 +67,8 @@ Exits with 3 if the budget or the devices are too few, and says what would do.`,
   vatctl size --live --devices devices.toml`,
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			if cmd.Flags().Changed("request-size") && !s.live {
+			s.hasRequestSize = cmd.Flags().Changed("request-size")
+			if s.hasRequestSize && !s.live {
 				return cli.BadInputf("--request-size is for --live; an object table has its own column")
 			}
 			s.hasBudget = cmd.Flags().Changed("budget")
@@ -76,7 +78,7 @@ Exits with 3 if the budget or the devices are too few, and says what would do.`,
 	f := cmd.Flags()
 	f.StringVar(&s.objectsPath, "objects", "", "the object table, a CSV `file`, or - for standard input")
 	f.BoolVar(&s.live, "live", false, "take the objects from the running cluster's measurements")
-	f.Var(&s.requestSize, "request-size", "with --live, the size of a request to a file larger than that")
+	f.Var(&s.requestSize, "request-size", "with --live, the size of a request to a file larger than that, in place of the measured sizes")
 	f.StringVar(&s.devicesPath, "devices", "", "the device list, a TOML `file`")
 	f.Float64Var(&s.budget, "budget", 0, "the most `money` to spend, in the unit of the prices")
 	f.StringToInt64Var(&s.counts, "counts", nil, "use exactly these devices, as `name=count,...`")

@@ -29,16 +29,25 @@ type sizeLive struct {
 
 // sizeBand is a class's files of one age, on all vats.
 type sizeBand struct {
-	Class  string  `json:"class"`
-	MinAge float64 `json:"min_age"`
-	MaxAge float64 `json:"max_age"`
-	Bytes  int64   `json:"bytes"`
-	Load   float64 `json:"load"` // bytes read and written each second
-	Device string  `json:"device,omitempty"`
+	Class       string  `json:"class"`
+	MinAge      float64 `json:"min_age"`
+	MaxAge      float64 `json:"max_age"`
+	Bytes       int64   `json:"bytes"`
+	Load        float64 `json:"load"` // bytes read and written each second
+	RequestSize float64 `json:"request_size"`
+	Device      string  `json:"device,omitempty"`
 
-	files  int64
-	object capacity.Object
-	group  int
+	files int64
+	// The part of Load whose requests were measured, and their number a second.
+	measured, requests float64
+	object             capacity.Object
+	group              int
+}
+
+func (b *sizeBand) measure(load, requests float64) {
+	if requests > 0 {
+		b.measured, b.requests = b.measured+load, b.requests+requests
+	}
 }
 
 // addUsage makes an object of each class and age that the daemon reports.
@@ -56,6 +65,10 @@ func (t *sizeTable) addUsage(usage api.Usage) (*sizeLive, error) {
 		}
 		b := &live.Bands[len(live.Bands)-1]
 		b.MaxAge, b.Bytes, b.files, b.Load = max(b.MaxAge, u.MaxAge), b.Bytes+u.Bytes, b.files+u.Files, b.Load+u.ReadLoad+u.WriteLoad
+		if !t.run.hasRequestSize {
+			b.measure(u.ReadLoad, u.ReadRequests)
+			b.measure(u.WriteLoad, u.WriteRequests)
+		}
 	}
 	if len(live.Bands) == 0 {
 		return nil, errors.New("the vats hold no data yet; let the cluster run, or describe the data with --objects")
@@ -63,7 +76,12 @@ func (t *sizeTable) addUsage(usage api.Usage) (*sizeLive, error) {
 	for i := range live.Bands {
 		b := &live.Bands[i]
 		request := min(float64(b.Bytes)/float64(max(b.files, 1)), float64(t.run.requestSize))
-		b.object = capacity.Object{Size: float64(b.Bytes), Rate: b.Load / request, RequestSize: request, Striped: true}
+		rate := b.requests + max(b.Load-b.measured, 0)/request
+		if rate > 0 {
+			request = b.Load / rate
+		}
+		b.RequestSize = request
+		b.object = capacity.Object{Size: float64(b.Bytes), Rate: rate, RequestSize: request, Striped: true}
 		var err error
 		if b.group, err = t.add(fmt.Appendf(nil, "%s %s-%s", b.Class, cli.Seconds(b.MinAge), cli.Seconds(b.MaxAge)), b.object); err != nil {
 			return nil, fmt.Errorf("class %s: %w", b.Class, err)
@@ -133,13 +151,14 @@ func sizeWholeClasses(bands []sizeBand, devices []capacity.Device) (*capacity.Wo
 
 func (l *sizeLive) print(w io.Writer, r *sizeResult) {
 	fmt.Fprintln(w)
-	t := cli.NewTable(w, "CLASS", "AGE", "DATA", "LOAD", "DEVICE")
+	t := cli.NewTable(w, "CLASS", "AGE", "DATA", "LOAD", "REQUESTS", "DEVICE")
 	for i := 0; i < len(l.Bands); {
 		run := l.Bands[i]
 		for i++; i < len(l.Bands) && l.Bands[i].Class == run.Class && l.Bands[i].Device == run.Device; i++ {
 			run.MaxAge, run.Bytes, run.Load = l.Bands[i].MaxAge, run.Bytes+l.Bands[i].Bytes, run.Load+l.Bands[i].Load
+			run.object.Rate += l.Bands[i].object.Rate
 		}
-		t.Row(run.Class, cli.Seconds(run.MinAge)+" to "+cli.Seconds(run.MaxAge), cli.Bytes(run.Bytes), cli.Rate(run.Load), run.Device)
+		t.Row(run.Class, cli.Seconds(run.MinAge)+" to "+cli.Seconds(run.MaxAge), cli.Bytes(run.Bytes), cli.Rate(run.Load), fmt.Sprintf("%.1f/s", run.object.Rate), run.Device)
 	}
 	t.Flush()
 	if l.Tiers != nil {

@@ -56,3 +56,22 @@ func TestSizeLiveSplitsAClassIntoTiers(t *testing.T) {
 		t.Errorf("data returns to a tier in %v", tiers)
 	}
 }
+
+func TestSizeLiveUsesMeasuredRequests(t *testing.T) {
+	usage := api.Usage{Bands: []api.UsageBand{
+		{Vat: "a", Class: "db", MaxAge: 3600, Files: 1, Bytes: 1e9, ReadLoad: 60 * 4096, ReadRequests: 60},
+		{Vat: "nfs", Class: "db", MaxAge: 3600, Files: 1, Bytes: 1e9, ReadLoad: 2 << 20},
+	}}
+	for given, want := range map[bool]float64{false: 60 + 2, true: 60.0/256 + 2} {
+		s := &sizeRun{requestSize: 1 << 20, hasRequestSize: given, devices: []capacity.Device{
+			{Name: "hdd", Model: device.Model{Seek: 0.01, Bandwidth: 100e6}, Capacity: 1e12, Price: 200}}}
+		objects, err := s.newTable()
+		if err != nil {
+			t.Fatal(err)
+		}
+		live, err := objects.addUsage(usage)
+		if err != nil || live.Bands[0].object.Rate != want {
+			t.Errorf("with --request-size %t: %+v, %v; want %g requests a second", given, live, err, want)
+		}
+	}
+}

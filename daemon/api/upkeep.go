@@ -106,4 +106,7 @@ type UsageBand struct {
 	// ReadLoad and WriteLoad are the bytes read from and written to the band each second.
 	ReadLoad  float64 `json:"read_load"`
 	WriteLoad float64 `json:"write_load"`
+	// ReadRequests and WriteRequests are the requests a second in which those reach the disk. They are absent where that is not measured.
+	ReadRequests  float64 `json:"read_requests,omitempty"`
+	WriteRequests float64 `json:"write_requests,omitempty"`
 }

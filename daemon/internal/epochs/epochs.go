@@ -57,7 +57,7 @@ type Planner struct {
 	plan      atomic.Pointer[cluster.Plan]
 	signature atomic.Pointer[string] // of the last report
 	turnover  atomic.Int64           // the bytes whose arrival ends an epoch early
-	forecasts forecasts
+	forecasts *forecasts
 
 	mu      sync.Mutex
 	deleted map[string]int64 // each vat's count when the last epoch ended
@@ -73,13 +73,13 @@ func (p *Planner) planTable() store.Table[storedPlan] {
 	return store.NewTable[storedPlan](p.Store, "plans")
 }
 
-func (p *Planner) historyTable() store.Table[api.Epoch] {
-	return store.NewTable[api.Epoch](p.Store, "history")
+func historyTable(s *store.Store) store.Table[api.Epoch] {
+	return store.NewTable[api.Epoch](s, "history")
 }
 
 // Restore goes on from the last run. Whatever cannot be read is done without.
 func (p *Planner) Restore() {
-	p.deleted, p.forecasts.epochs = map[string]int64{}, make(chan api.Epoch, forecastQueue)
+	p.deleted, p.forecasts = map[string]int64{}, newForecasts(p.Traffic, p.Store, p.Clock.Now)
 	p.signature.Store(new(""))
 	_ = p.planTable().Backward(func(last storedPlan) bool {
 		p.plan.Store(last.Plan)
@@ -87,7 +87,7 @@ func (p *Planner) Restore() {
 		return false
 	})
 	recent, _ := p.History(context.Background(), api.HistoryRequest{Limit: epochsRecalled})
-	p.Traffic.start(recent.Epochs)
+	p.Traffic.start(recent.Epochs, p.Clock.Now())
 }
 
 // Plan returns the plan in force, or nil until there is one.
@@ -165,8 +165,7 @@ func (p *Planner) Adopt(plan *cluster.Plan) {
 	record := p.endEpoch(plan.Epoch)
 	// The plan is in force either way, and the store has its own alert.
 	_ = p.planTable().Append(storedPlan{plan, *p.signature.Load()}, plansKept)
-	_ = p.historyTable().Append(record, historyLength)
-	p.forecasts.note(record)
+	_ = historyTable(p.Store).Append(record, historyLength)
 	p.Adopted(plan)
 }
 
@@ -231,13 +230,8 @@ func (p *Planner) State() (json.RawMessage, error) {
 
 // History returns the latest epochs, oldest first.
 func (p *Planner) History(_ context.Context, req api.HistoryRequest) (api.History, error) {
-	out := api.History{Node: p.Vats.Node, Epochs: []api.Epoch{}}
-	err := p.historyTable().Backward(func(e api.Epoch) bool {
-		out.Epochs = append(out.Epochs, e)
-		return req.Limit <= 0 || len(out.Epochs) < req.Limit
-	})
-	slices.Reverse(out.Epochs)
-	return out, err
+	epochs, err := latest(historyTable(p.Store), req.Limit)
+	return api.History{Node: p.Vats.Node, Epochs: epochs}, err
 }
 
 // Report implements cluster.Member. It reads only counts kept in memory, so its
@@ -262,10 +256,10 @@ func (p *Planner) Report(context.Context) (cluster.Report, error) {
 	for _, k := range s.Keepers {
 		reads = append(reads, p.vatReads(k.Name(), k.Status().Totals, &r))
 	}
-	rates := p.expectedRates(s)
-	written := 0.0
-	for _, f := range rates {
-		written += f.Written
+	rates, written := p.Traffic.Rates(), 0.0
+	for _, c := range s.Classes {
+		rates[c.Name] = p.forecasts.expected(c.Name, rates[c.Name], s.Node.Epoch)
+		written += rates[c.Name].Written
 	}
 	r.Horizon = cluster.Horizon(written, usable, s.Node.Epoch) // how many seconds the plan is expected to be in force
 	for i := range s.Classes {
@@ -278,7 +272,7 @@ func (p *Planner) Report(context.Context) (cluster.Report, error) {
 			}
 		}
 		applySizes(&r, &c, class, unheldBytes(open, class))
-		applyReads(&c, rates[class.Name].Read, reads, now, time.Duration(r.Horizon*float64(time.Second)))
+		applyReads(&c, rates[class.Name].Read, reads, now, seconds(r.Horizon))
 		r.Classes = append(r.Classes, c)
 	}
 	p.fixArrivals(&r)

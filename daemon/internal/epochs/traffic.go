@@ -1,19 +1,15 @@
 package epochs
 
 import (
-	"context"
 	"maps"
 	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
 
-	"gonum.org/v1/gonum/stat"
-
 	"github.com/vatd-project/vatd/daemon/api"
 	"github.com/vatd-project/vatd/daemon/config"
 	"github.com/vatd-project/vatd/daemon/internal/advisor"
-	"github.com/vatd-project/vatd/daemon/internal/outlook"
 	"github.com/vatd-project/vatd/daemon/internal/vats"
 )
 
@@ -26,35 +22,53 @@ const (
 	minSeconds = 1e-3
 	// sampleInterval is how often the meter is read.
 	sampleInterval = time.Second
-
-	// shortestStep is the finest that a forecast gets, however short the epochs are.
-	shortestStep = 10 * time.Second
-	// historyEntries bounds the epochs times classes that are read from the store at once.
-	historyEntries = 2_000_000
-	// forecastQueue is how many epochs may wait while a forecast is being fitted.
-	forecastQueue = 256
 )
 
 // A Flow is a class's traffic: in bytes, or in bytes per second.
 type Flow struct{ Written, Read float64 }
+
+// A tally is the classes' traffic since some time.
+type tally struct {
+	since time.Time
+	flows map[string]Flow
+}
+
+func (t *tally) add(class string, f Flow) {
+	t.flows[class] = Flow{t.flows[class].Written + f.Written, t.flows[class].Read + f.Read}
+}
+
+// end fills in a record's traffic, and starts afresh.
+func (t *tally) end(e *api.Epoch) {
+	e.Duration, e.Classes = time.Since(t.since).Seconds(), []api.EpochClass{}
+	for _, class := range slices.Sorted(maps.Keys(t.flows)) {
+		e.Classes = append(e.Classes, api.EpochClass{Name: class, ArrivedBytes: int64(t.flows[class].Written), ReadBytes: int64(t.flows[class].Read)})
+	}
+	t.since = time.Now()
+	clear(t.flows)
+}
 
 // Traffic counts what each class takes in and gives out. Rates are ratios of
 // fading sums of bytes and of time, so a short epoch counts for little.
 type Traffic struct {
 	sizes atomic.Pointer[map[string]int64] // each class's mean file
 
-	mu       sync.Mutex
-	since    time.Time // the start of this epoch
-	current  map[string]Flow
-	total    float64 // written in this epoch
-	past     map[string]Flow
-	seconds  float64            // that past covers
-	measured map[string]float64 // by class, the seconds for which it has had data to be read
+	// These do not change after the start. stoppedLong says that the last epoch ended more than a forecast's step before it.
+	started     time.Time
+	stoppedLong bool
+
+	mu          sync.Mutex
+	epoch, step tally   // step is that of the forecasts
+	total       float64 // written in this epoch
+	past        map[string]Flow
+	seconds     float64            // that past covers
+	measured    map[string]float64 // by class, the seconds for which it has had data to be read
 }
 
 // start begins to count, going on from the recent epochs.
-func (t *Traffic) start(recent []api.Epoch) {
-	t.since, t.current, t.past, t.measured = time.Now(), map[string]Flow{}, map[string]Flow{}, map[string]float64{}
+func (t *Traffic) start(recent []api.Epoch, now time.Time) {
+	t.started, t.past, t.measured = time.Now(), map[string]Flow{}, map[string]float64{}
+	t.epoch, t.step = tally{t.started, map[string]Flow{}}, tally{t.started, map[string]Flow{}}
+	t.stoppedLong = len(recent) == 0 || now.Sub(recent[len(recent)-1].Time) > advisor.Step
 	for _, e := range recent {
 		t.rememberLocked(e)
 		for _, c := range e.Classes {
@@ -63,11 +77,14 @@ func (t *Traffic) start(recent []api.Epoch) {
 	}
 }
 
+func (t *Traffic) runningFor() time.Duration { return time.Since(t.started) }
+
 // Add counts traffic, and returns all that has been written in this epoch.
 func (t *Traffic) Add(class string, f Flow) float64 {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	t.current[class] = Flow{t.current[class].Written + f.Written, t.current[class].Read + f.Read}
+	t.epoch.add(class, f)
+	t.step.add(class, f)
 	t.total += f.Written
 	return t.total
 }
@@ -76,8 +93,8 @@ func (t *Traffic) Add(class string, f Flow) float64 {
 func (t *Traffic) Rates() map[string]Flow {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	rates, seconds := maps.Clone(t.past), max(t.seconds+time.Since(t.since).Seconds(), minSeconds)
-	for class, f := range t.current {
+	rates, seconds := maps.Clone(t.past), max(t.seconds+time.Since(t.epoch.since).Seconds(), minSeconds)
+	for class, f := range t.epoch.flows {
 		rates[class] = Flow{rates[class].Written + f.Written, rates[class].Read + f.Read}
 	}
 	for class, f := range rates {
@@ -89,14 +106,19 @@ func (t *Traffic) Rates() map[string]Flow {
 // endEpoch fills in an epoch's traffic, and starts counting the next one's.
 func (t *Traffic) endEpoch(e *api.Epoch) {
 	t.mu.Lock()
-	e.Duration, e.Classes = time.Since(t.since).Seconds(), []api.EpochClass{}
-	for _, class := range slices.Sorted(maps.Keys(t.current)) {
-		e.Classes = append(e.Classes, api.EpochClass{Name: class, ArrivedBytes: int64(t.current[class].Written), ReadBytes: int64(t.current[class].Read)})
-	}
-	t.since, t.total = time.Now(), 0
-	clear(t.current)
+	defer t.mu.Unlock()
+	t.epoch.end(e)
+	t.total = 0
 	t.rememberLocked(*e)
-	t.mu.Unlock()
+}
+
+// endStep returns the traffic since the last call, in the form of an epoch that ends now.
+func (t *Traffic) endStep(now time.Time) api.Epoch {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	step := api.Epoch{Time: now.UTC()}
+	t.step.end(&step)
+	return step
 }
 
 func (t *Traffic) rememberLocked(e api.Epoch) {
@@ -153,71 +175,4 @@ func (t *Traffic) expectedReads(s *vats.Setup, class *config.Class, measured flo
 	defer t.mu.Unlock()
 	unmeasured := max(1-t.measured[class.Name]/s.Node.Epoch.Seconds(), 0)
 	return measured + unmeasured*max(class.ReadRate*float64(storedBytes)-measured, 0)
-}
-
-// forecasts are worked out from the history, on a goroutine of their own.
-type forecasts struct {
-	epochs chan api.Epoch
-	// day looks a day ahead, for migration. next is for the next epoch, and is
-	// the same unless epochs are shorter than day's steps. Both start as nil.
-	day, next atomic.Pointer[outlook.Outlook]
-}
-
-// note does not wait. An epoch that finds the queue full is a gap in the history.
-func (f *forecasts) note(e api.Epoch) {
-	select {
-	case f.epochs <- e:
-	default:
-	}
-}
-
-// DayAhead returns the forecasts for the next day, or nil at first.
-func (p *Planner) DayAhead() *outlook.Outlook { return p.forecasts.day.Load() }
-
-// KeepForecasts brings the forecasts up to date after each epoch, until ctx ends.
-func (p *Planner) KeepForecasts(ctx context.Context) {
-	var outlooks []*outlook.Outlook
-	for {
-		s := p.Vats.Current()
-		if step := min(max(s.Node.Epoch, shortestStep), advisor.Step); outlooks == nil || outlooks[len(outlooks)-1].Step() != step {
-			outlooks = []*outlook.Outlook{outlook.New(advisor.Step, advisor.Steps)}
-			if step != advisor.Step {
-				outlooks = append(outlooks, outlook.New(step, 1))
-			}
-			past, _ := p.History(ctx, api.HistoryRequest{Limit: historyEntries / len(s.Classes)}) // what cannot be read is a gap
-			for _, o := range outlooks {
-				o.Add(past.Epochs...)
-			}
-		}
-		for _, o := range outlooks {
-			o.Refresh(ctx)
-		}
-		p.forecasts.day.Store(outlooks[0])
-		p.forecasts.next.Store(outlooks[len(outlooks)-1])
-		select {
-		case e := <-p.forecasts.epochs:
-			for _, o := range outlooks {
-				o.Add(e)
-			}
-		case <-ctx.Done():
-			return
-		}
-	}
-}
-
-// expectedRates is each class's traffic in the next epoch: its forecast, or with too short a history its recent rate.
-func (p *Planner) expectedRates(s *vats.Setup) map[string]Flow {
-	rates, next, now := p.Traffic.Rates(), p.forecasts.next.Load(), p.Clock.Now()
-	expect := func(key outlook.Key, recent float64) float64 {
-		steps := next.Get(key, now).Rates(recent)
-		if steps == nil {
-			return recent
-		}
-		return stat.Mean(steps[:min(max(int(s.Node.Epoch/next.Step()), 1), len(steps))], nil)
-	}
-	for _, c := range s.Classes {
-		recent := rates[c.Name]
-		rates[c.Name] = Flow{expect(outlook.Key{Class: c.Name}, recent.Written), expect(outlook.Key{Class: c.Name, Reads: true}, recent.Read)}
-	}
-	return rates
 }

@@ -15,6 +15,7 @@ import (
 	"github.com/vatd-project/vatd/daemon/internal/event"
 	"github.com/vatd-project/vatd/daemon/internal/vats"
 	"github.com/vatd-project/vatd/daemon/internal/wake"
+	"github.com/vatd-project/vatd/policy/device"
 	"github.com/vatd-project/vatd/store"
 )
 
@@ -30,10 +31,12 @@ type Monitor struct {
 	Vats    *vats.Set
 	Planner *epochs.Planner
 	Traffic *epochs.Traffic
-	Store   *store.Store
-	Clock   *clock.Clock
-	Log     *slog.Logger
-	Alerts  *event.Alerts
+	// Model returns a vat's device model, or nil.
+	Model  func(vats.Vat) *device.Model
+	Store  *store.Store
+	Clock  *clock.Clock
+	Log    *slog.Logger
+	Alerts *event.Alerts
 }
 
 // FreshStatus is Status, after a moment for the vats to catch up.
@@ -69,50 +72,6 @@ func (m *Monitor) Status() api.Status {
 		for name, oldest := range st.Oldest {
 			if c := classes[name]; c != nil {
 				c.Reach = max(c.Reach, now.Sub(oldest).Seconds())
-			}
-		}
-	}
-	return out
-}
-
-// usageBands are the ages at which usage is cut.
-var usageBands = []time.Duration{0, time.Hour, 6 * time.Hour, 24 * time.Hour, 7 * 24 * time.Hour, 30 * 24 * time.Hour, 365 * 24 * time.Hour}
-
-// Usage sums the spans into bands of age. Reads are known by class, so they are
-// spread over its bytes; writes all go to its youngest band.
-func (m *Monitor) Usage() api.Usage {
-	s, now, rates := m.Vats.Current(), m.Clock.Now(), m.Traffic.Rates()
-	out, stored, young := api.Usage{Bands: []api.UsageBand{}}, map[string]int64{}, map[string]int64{}
-	for _, k := range s.Keepers {
-		for _, g := range k.Status().Totals.Groups {
-			last := -1
-			for _, span := range g.Spans { // oldest first
-				age, band := now.Sub(time.Unix(0, span.Oldest/2+span.Newest/2)), 0
-				for band+1 < len(usageBands) && age >= usageBands[band+1] {
-					band++
-				}
-				if g.Class == "" {
-					break
-				} else if band != last {
-					b := api.UsageBand{Vat: k.Name(), Class: g.Class, MinAge: usageBands[band].Seconds(), MaxAge: age.Seconds()}
-					if band+1 < len(usageBands) {
-						b.MaxAge = usageBands[band+1].Seconds()
-					}
-					out.Bands, last = append(out.Bands, b), band
-				}
-				b := &out.Bands[len(out.Bands)-1]
-				b.Files, b.Bytes, stored[g.Class] = b.Files+span.Files, b.Bytes+span.Bytes, stored[g.Class]+span.Bytes
-				if band == 0 {
-					young[g.Class] += span.Bytes
-				}
-			}
-		}
-	}
-	for i := range out.Bands {
-		if b := &out.Bands[i]; b.Bytes > 0 {
-			b.ReadLoad = rates[b.Class].Read * float64(b.Bytes) / float64(stored[b.Class])
-			if b.MinAge == 0 {
-				b.WriteLoad = rates[b.Class].Written * float64(b.Bytes) / float64(young[b.Class])
 			}
 		}
 	}

@@ -1,5 +1,5 @@
 // Package outlook keeps each class's arrivals and reads in even steps, and
-// their forecasts. It is fed the epochs' records, and touches no disk or network.
+// their forecasts. It is fed records of traffic, and touches no disk or network.
 package outlook
 
 import (
@@ -42,22 +42,29 @@ type Forecast struct {
 	Points []forecast.Point
 	// The least and the most that would be no surprise.
 	low, high float64
+	// last is the rate in the step before the first, or NaN.
+	last float64
 }
 
 // Rates gives the forecast means, or nil for no forecast. If the present rate is
 // outside both the first step's interval and the last few steps, the load has
-// changed since the history ended, and all are shifted to start from it.
+// changed since the history ended, and all are shifted by as much. The present rate may be
+// that of either the last step or the first, so it is compared with the last if that is much nearer.
 func (f Forecast) Rates(present float64) (rates []float64) {
-	for _, p := range f.Points {
-		if present < f.low || present > f.high {
-			p.Mean = max(p.Mean+present-f.Points[0].Mean, 0)
+	shift := 0.0
+	if len(f.Points) > 0 && (present < f.low || present > f.high) {
+		shift = present - f.Points[0].Mean
+		if math.Abs(present-f.last) < math.Abs(shift)/2 {
+			shift = present - f.last
 		}
-		rates = append(rates, p.Mean)
+	}
+	for _, p := range f.Points {
+		rates = append(rates, max(p.Mean+shift, 0))
 	}
 	return rates
 }
 
-// An Outlook forecasts at one length of step. Add and Refresh are for one goroutine, and Get for any.
+// An Outlook forecasts at one length of step. Get is for any goroutine, and the rest for one.
 type Outlook struct {
 	step    time.Duration
 	horizon int
@@ -77,8 +84,12 @@ func New(step time.Duration, horizon int) *Outlook {
 	return &Outlook{step: step, horizon: horizon, series: map[Key]*series{}}
 }
 
-// Step is the length of a step.
-func (o *Outlook) Step() time.Duration { return o.step }
+// SkipTo takes the time since the last record as a gap.
+func (o *Outlook) SkipTo(now time.Time) {
+	for now.Sub(o.start) >= o.step && now.Sub(o.start) <= keptSteps*o.step {
+		o.close()
+	}
+}
 
 // Add spreads each epoch's traffic over the steps that it covers. Epochs come oldest first.
 func (o *Outlook) Add(epochs ...api.Epoch) {
@@ -96,6 +107,9 @@ func (o *Outlook) add(e api.Epoch) {
 	if o.start.IsZero() || from.Sub(o.start) > keptSteps*o.step || o.start.Sub(e.Time) > time.Hour { // the first, or the date has jumped
 		clear(o.series)
 		o.start, o.covered = from.Truncate(o.step), 0
+	}
+	if from.Before(o.last) && o.last.Before(e.Time) { // that part has been told of
+		from = o.last
 	}
 	for from.Before(e.Time) {
 		end := o.start.Add(o.step)
@@ -160,7 +174,7 @@ func (o *Outlook) Refresh(ctx context.Context) {
 		if s.model == nil {
 			continue
 		}
-		f := Forecast{Points: s.model.Forecast(history, o.horizon+recentSteps)}
+		f := Forecast{Points: s.model.Forecast(history, o.horizon+recentSteps), last: history[len(history)-1]}
 		f.low, f.high = f.Points[0].Interval()
 		for _, r := range history[len(history)-recentSteps:] {
 			if !math.IsNaN(r) {
@@ -175,11 +189,8 @@ func (o *Outlook) Refresh(ctx context.Context) {
 }
 
 // Get returns a series' forecast from now on, to the nearest step. It has no points if there is
-// none that recent, or no outlook yet.
+// none that recent.
 func (o *Outlook) Get(key Key, now time.Time) Forecast {
-	if o == nil {
-		return Forecast{}
-	}
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	f, late := o.forecasts[key], max(now.Sub(o.from).Round(o.step)/o.step, 0)

@@ -46,7 +46,7 @@ func TestForeseesTheMorningFromUnevenEpochs(t *testing.T) {
 	f := o.Get(Key{Class: "video"}, now)
 	rates := f.Rates(100)
 	for _, step := range []int{0, 4, 14, 22, 47} {
-		if want := officeHours(now.Add(time.Duration(step) * o.Step())); math.Abs(rates[step]-want) > 0.05*want {
+		if want := officeHours(now.Add(time.Duration(step) * o.step)); math.Abs(rates[step]-want) > 0.05*want {
 			t.Errorf("step %d: %g, want %g", step, rates[step], want)
 		}
 	}
@@ -55,6 +55,12 @@ func TestForeseesTheMorningFromUnevenEpochs(t *testing.T) {
 	}
 	if surged := f.Rates(5000); surged[0] != 5000 || surged[4] < 5800 {
 		t.Errorf("after a surge the forecast is %g and %g", surged[0], surged[4])
+	}
+	o.Add(api.Epoch{Time: now.Add(time.Hour), Duration: 3600, Classes: []api.EpochClass{{Name: "video", ArrivedBytes: 3600 * 100}}})
+	o.Refresh(t.Context())
+	// Epochs that span nine o'clock blur the first step of the morning, so the second is looked at.
+	if nine := o.Get(Key{Class: "video"}, now.Add(time.Hour)).Rates(90); math.Abs(nine[1]-990) > 5 {
+		t.Errorf("after a night that was a little quieter than usual, the morning is forecast as %g", nine[:2])
 	}
 	if o.Get(Key{"video", true}, now).Rates(1) != nil || o.Get(Key{Class: "video"}, now.Add(24*time.Hour)).Rates(1) != nil {
 		t.Error("there is a forecast of reads that never happened, or from a day-old history")

@@ -204,5 +204,12 @@ func TestCountersOfARealDevice(t *testing.T) {
 			t.Errorf("%s: two vats on one device: %+v and %+v", mkfs, a, b)
 		}
 		done()
+
+		// The page cache still holds what was written, so reading it is no load.
+		write(t, root+"/cached/f", make([]byte, 4*mib))
+		f.Watch("cached")
+		run(t, "cmp", root+"/cached/f", "/dev/zero", "--bytes=4M")
+		f.sample()
+		f.want("cached", 0, mib/4)
 	}
 }
