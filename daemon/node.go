@@ -36,6 +36,7 @@ import (
 	"github.com/vatd-project/vatd/daemon/internal/route"
 	"github.com/vatd-project/vatd/daemon/internal/streams"
 	"github.com/vatd-project/vatd/daemon/internal/vats"
+	"github.com/vatd-project/vatd/daemon/internal/versions"
 	"github.com/vatd-project/vatd/daemon/internal/wake"
 	"github.com/vatd-project/vatd/daemon/server"
 	"github.com/vatd-project/vatd/store"
@@ -138,10 +139,11 @@ func (n *Node) build(o Options, peers *fleet.Peers, stateChanged func(vat string
 	n.monitor = &health.Monitor{Vats: n.vats, Planner: n.planner, Traffic: traffic, Model: n.devices.Model, Store: n.store, Clock: clock, Log: n.log, Alerts: n.alerts}
 	n.watchdog = &health.Watchdog{Vats: n.vats, Planner: n.planner, Alerts: n.alerts, Beats: &health.Heartbeats{Patience: cmp.Or(o.loopPatience, health.DefaultPatience)}}
 	n.doubts = &objects.Doubts{Vats: n.vats, Names: &n.names, Store: n.store}
-	local := &objects.Local{Vats: n.vats, Names: &n.names, Doubts: n.doubts, Streams: n.streams, Decisions: n.decisions, Clock: clock, Plan: n.planner.Plan, MeanSize: traffic.MeanSize, Inflow: arrivals}
+	local := &objects.Local{Vats: n.vats, Names: &n.names, Doubts: n.doubts, Streams: n.streams, Decisions: n.decisions, Clock: clock, Plan: n.planner.Plan, MeanSize: traffic.MeanSize, Shelf: &versions.Shelf{}, Inflow: arrivals}
 	n.fleet = &fleet.Fleet{Server: n.server, Vats: n.vats, Peers: peers, Objects: local, Pins: &objects.Pins{Vats: n.vats, Clock: clock},
-		Streams: n.streams, Decisions: n.decisions, Monitor: n.monitor, Planner: n.planner}
-	n.moves = &moves.Moves{Vats: n.vats, Peers: peers, Names: &n.names, Devices: n.devices, Streams: n.streams, Planner: n.planner,
+		Streams: n.streams, Decisions: n.decisions, Monitor: n.monitor, Planner: n.planner, Started: time.Now()}
+	n.fleet.Gaps, n.fleet.Settler = &versions.Gaps{Register: versions.OpenStoredGaps(n.store)}, &fleet.Settler{Fleet: n.fleet, Alerts: n.alerts}
+	n.moves = &moves.Moves{Vats: n.vats, Fleet: n.fleet, Peers: peers, Names: &n.names, Devices: n.devices, Streams: n.streams, Planner: n.planner,
 		Inflow: arrivals, Clock: clock, Log: n.log, Alerts: n.alerts, OnStep: o.moveStep}
 
 	n.devices.Restore()
@@ -160,6 +162,9 @@ func (n *Node) build(o Options, peers *fleet.Peers, stateChanged func(vat string
 		newCoordinator = n.membership.Coordinator
 	}
 	n.planner.Coordinator = newCoordinator(n.planner, n.planner.Settings(o.Config))
+	if n.membership != nil {
+		n.fleet.Gaps = &versions.Gaps{Register: n.membership.Register(), Trust: versions.SharedTrust}
+	}
 }
 
 // addRoutes gives each route its handler. Package route says who may call it, and on which node it runs.
@@ -222,6 +227,7 @@ func (n *Node) run(ports ports, vatChanged, holdsChanged wake.Signal) {
 	n.loops.Go(func() { n.moves.Mover.Run(ctx, patience.Free) })
 	n.loops.Go(func() { n.moves.Spiller.Run(ctx, patience.Free) })
 	n.loops.Go(func() { n.doubts.Review(ctx) })
+	n.loops.Go(func() { n.fleet.Settler.Run(ctx) })
 	n.loops.Go(func() { n.moves.WatchSLOs(ctx) })
 	n.loops.Go(func() { n.watchdog.Run(ctx, patience.Stall) })
 	if ports.metrics != nil {

@@ -95,6 +95,8 @@ func newGetCommand(a *app) *cobra.Command {
 		},
 	}
 	cmd.Flags().StringVarP(&output, "output", "o", "", "write to this file, which appears only when it is whole")
+	cmd.Flags().StringVar(&req.Vat, "vat", "", "look first on this vat, as put named it, so that no other node is asked")
+	cmd.Flags().BoolVar(&req.AllowStale, "allow-stale", false, "accept a copy that may be an older version; with --vat, read only that vat's")
 	cmd.Flags().StringVar(&req.Stream, "stream", "", "count the read towards this admitted stream")
 	return cmd
 }

@@ -88,6 +88,7 @@ ones go ahead of it.`,
 	}
 	f := cmd.Flags()
 	f.BoolVar(&o.request.Overwrite, "overwrite", false, "replace an object of that name")
+	f.BoolVar(&o.request.Unique, "unique", false, "promise that the name is new, so that no other node is asked for it (segments always do)")
 	f.StringVar(&o.request.Stream, "stream", "", "use only the vats where this stream is admitted")
 	f.BoolVar(&o.request.Local, "local", false, "use only this node's vats")
 	f.BoolVar(&o.dryRun, "dry-run", false, "say where it would go and what would be deleted, and store nothing")

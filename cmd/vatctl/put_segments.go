@@ -70,6 +70,7 @@ func putSegments(a *app, cmd *cobra.Command, o putOptions, input *os.File) error
 func storeSegment(a *app, cmd *cobra.Command, c *client.Client, req api.PutRequest, w *segment.Waiting) (segment.Outcome, error) {
 	ctx := context.WithoutCancel(cmd.Context())
 	req.Name, req.Size = w.ObjectName(req.Name), w.Size
+	req.Unique = !w.Tried && !req.Overwrite // its name has the time to the microsecond
 	stored, err := c.Put(ctx, req, io.NewSectionReader(w, 0, w.Size))
 	said, answered := errors.AsType[*api.Error](err)
 	switch {

@@ -35,6 +35,8 @@ type PutRequest struct {
 	Stream    string
 	// Local keeps the object on the node that is asked.
 	Local bool
+	// Unique is the writer's word that no object has the name, so that no other node is asked for it.
+	Unique bool
 }
 
 // Stored says that an object is on disk, durably.
@@ -43,6 +45,8 @@ type Stored struct {
 	Node  string `json:"node"`
 	Path  Path   `json:"path"`
 	Bytes int64  `json:"bytes"`
+	// Modified is the file's date, by the clock of Node.
+	Modified time.Time `json:"modified,omitzero"`
 	// Missing names the nodes that could not be asked whether they have the name too.
 	Missing []string `json:"missing,omitempty"`
 }
@@ -75,6 +79,11 @@ type GetRequest struct {
 	Class  string
 	Name   string
 	Stream string
+	// Vat is where the object is expected, as in the put's answer. Other nodes are then
+	// asked only if it is not there, or if that vat has missed puts.
+	Vat string
+	// AllowStale accepts a copy that may be an older version. With Vat, it is that vat's copy or none.
+	AllowStale bool
 }
 
 // ListRequest asks for a page of files.

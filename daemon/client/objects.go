@@ -47,9 +47,12 @@ func (c *Client) Put(ctx context.Context, req api.PutRequest, data io.Reader) (a
 	for attempt := 1; ; attempt++ {
 		body := &upload{data: data}
 		stored, err := c.put(ctx, req, body)
-		if !canSeek || attempt == putAttempts || !errors.Is(err, &api.Error{Code: api.CodeUnavailable}) {
+		// A daemon of an earlier release does not know of unique names.
+		refusedUnique := req.Unique && !req.Overwrite && route.HasCode(err, api.CodeBadRequest)
+		if !canSeek || attempt == putAttempts || !route.HasCode(err, api.CodeUnavailable) && !refusedUnique {
 			return stored, err
 		}
+		req.Unique = false // it may have been stored after all
 		body.stop()
 		if _, seekErr := seeker.Seek(start, io.SeekStart); seekErr != nil {
 			return stored, errors.Join(err, seekErr)
@@ -64,6 +67,9 @@ func (c *Client) put(ctx context.Context, req api.PutRequest, body *upload) (api
 	}
 	if req.Local {
 		params.Set("local", "true")
+	}
+	if req.Unique {
+		params.Set("unique", "true")
 	}
 	r, err := newRequest(ctx, http.MethodPut, objectPath(req.Class, req.Name), params, body)
 	if err != nil {
@@ -132,7 +138,14 @@ func (u *upload) failure() error {
 
 // Get opens an object, whichever vat holds it. The caller closes it.
 func (c *Client) Get(ctx context.Context, req api.GetRequest) (io.ReadCloser, error) {
-	r, err := newRequest(ctx, http.MethodGet, objectPath(req.Class, req.Name), objectQuery(req.Stream), nil)
+	params := objectQuery(req.Stream)
+	if req.Vat != "" {
+		params.Set("vat", req.Vat)
+	}
+	if req.AllowStale {
+		params.Set("allow_stale", "true")
+	}
+	r, err := newRequest(ctx, http.MethodGet, objectPath(req.Class, req.Name), params, nil)
 	if err != nil {
 		return nil, err
 	}

@@ -25,7 +25,7 @@ func (s *Server) Objects(
 	get func(context.Context, api.GetRequest) (Object, error),
 ) {
 	s.Handle(route.Objects.Path, func(w http.ResponseWriter, r *http.Request) {
-		req, err := parseObjectRequest(r)
+		req, read, err := parseObjectRequest(r)
 		switch {
 		case err != nil:
 		case r.Method == http.MethodPut:
@@ -35,7 +35,7 @@ func (s *Server) Objects(
 			}
 		case r.Method == http.MethodGet || r.Method == http.MethodHead:
 			var object Object
-			if object, err = get(r.Context(), api.GetRequest{Class: req.Class, Name: req.Name, Stream: req.Stream}); err == nil {
+			if object, err = get(r.Context(), read); err == nil {
 				defer object.Close()
 				w.Header().Set("Content-Type", "application/octet-stream")
 				http.ServeContent(rangeWriter{w, object}, r, "", object.Modified, object)
@@ -78,7 +78,7 @@ func refuseUpload(w http.ResponseWriter, r *http.Request, err error) {
 	}
 }
 
-func parseObjectRequest(r *http.Request) (req api.PutRequest, err error) {
+func parseObjectRequest(r *http.Request) (req api.PutRequest, read api.GetRequest, err error) {
 	req.Class, req.Name, _ = strings.Cut(strings.TrimPrefix(r.URL.Path, route.Objects.Path), "/")
 	req.Size = max(r.ContentLength, 0)
 	query, err := url.ParseQuery(r.URL.RawQuery)
@@ -93,14 +93,22 @@ func parseObjectRequest(r *http.Request) (req api.PutRequest, err error) {
 			req.Overwrite, err = strconv.ParseBool(value)
 		case "local":
 			req.Local, err = strconv.ParseBool(value)
+		case "unique":
+			req.Unique, err = strconv.ParseBool(value)
+		case "vat":
+			read.Vat = value
+		case "allow_stale":
+			read.AllowStale, err = strconv.ParseBool(value)
 		default:
 			err = strconv.ErrSyntax
 		}
 	}
-	if err != nil {
-		return req, api.Errorf(api.CodeBadRequest, "query %.100q will not do; use overwrite=true, local=true or stream=NAME", r.URL.RawQuery)
+	if err != nil || r.Method == http.MethodPut && read != (api.GetRequest{}) {
+		return req, read, api.Errorf(api.CodeBadRequest,
+			"query %.100q will not do; use overwrite=true, unique=true, local=true or stream=NAME, and with GET vat=NAME or allow_stale=true", r.URL.RawQuery)
 	}
-	return req, nil
+	read.Class, read.Name, read.Stream = req.Class, req.Name, req.Stream
+	return req, read, nil
 }
 
 // patientReader waits dataWait for each read, however long the whole takes.

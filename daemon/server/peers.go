@@ -27,6 +27,11 @@ func FromPeer(ctx context.Context) bool { return ctx.Value(peerKey{}) != nil }
 // AsNode returns a context whose calls to other nodes are the daemon's own, and not its caller's.
 func AsNode(ctx context.Context) context.Context { return context.WithValue(ctx, callerKey{}, nil) }
 
+// OnBehalfOf returns a context whose calls have the rights of a caller whose request has ended.
+func OnBehalfOf(ctx context.Context, caller Caller) context.Context {
+	return context.WithValue(ctx, callerKey{}, caller)
+}
+
 // ServePeers answers other nodes until Shutdown. config must demand and verify
 // their certificates. identify says whom a request is made for; the role
 // that a route needs then applies to that caller, as it does on the socket.

@@ -83,6 +83,12 @@ var (
 	CertificateExpiring = Kind{"certificate-expiring", slog.LevelWarn}
 )
 
+// The alerts about a name that is, or may be, on several vats.
+var (
+	PutsMissed      = Kind{"puts-missed", slog.LevelWarn}
+	CopiesUnsettled = Kind{"copies-unsettled", slog.LevelWarn}
+)
+
 // LoopStuck is the alert that goes with a watchdog no longer being fed.
 var LoopStuck = Kind{"loop-stuck", slog.LevelError}
 

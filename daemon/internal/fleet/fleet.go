@@ -16,6 +16,7 @@ import (
 	"strings"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/vatd-project/vatd/daemon/api"
 	"github.com/vatd-project/vatd/daemon/cluster"
@@ -28,6 +29,7 @@ import (
 	"github.com/vatd-project/vatd/daemon/internal/peer"
 	"github.com/vatd-project/vatd/daemon/internal/route"
 	"github.com/vatd-project/vatd/daemon/internal/vats"
+	"github.com/vatd-project/vatd/daemon/internal/versions"
 	"github.com/vatd-project/vatd/daemon/server"
 )
 
@@ -42,12 +44,18 @@ type Fleet struct {
 	Decisions *decisions.Log
 	Monitor   *health.Monitor
 	Planner   *epochs.Planner
+	Gaps      *versions.Gaps
+	Settler   *Settler
+	Started   time.Time
 
 	writing objects.NameLocks // the puts that entered the cluster here
 	// sent remembers where this node has sent objects, for as long as a search takes.
 	// Without it, a search could ask the owner before a put, and this node after.
-	sent   expiring[string, string]
-	remote remoteMemory
+	sent expiring[string, string]
+	// moved does the same for moves, each of which has a number.
+	moved     expiring[string, uint64]
+	moveCount atomic.Uint64
+	remote    remoteMemory
 }
 
 // A Handler is the function behind a JSON route.
@@ -119,6 +127,7 @@ func (f *Fleet) AddRoutes() {
 	Serve(f, route.Admit, f.admit)
 	Serve(f, route.Streams, f.streams)
 	Serve(f, findRoute, f.findHere)
+	Serve(f, supersedeRoute, f.Objects.RemoveSuperseded)
 	Serve(f, fellowsRoute, f.fellowsHere)
 	Serve(f, streamRoute, f.Streams.VatOf)
 	Serve(f, reserveRoute, f.place)
@@ -283,6 +292,8 @@ type Answer[Out any] struct {
 	Node Node
 	Out  Out
 	Err  error
+
+	received time.Time
 }
 
 // AskAll calls a route of each node, side by side, and waits as long as the route says.
@@ -297,7 +308,7 @@ func AskAll[In, Out any](ctx context.Context, nodes []Node, r route.Route[In, Ou
 	for i, node := range nodes {
 		asking.Go(func() {
 			out, err := Ask(ctx, node, r, in)
-			answers[i] = Answer[Out]{node, out, err}
+			answers[i] = Answer[Out]{node, out, err, time.Now()}
 		})
 	}
 	asking.Wait()

@@ -8,7 +8,6 @@ import (
 	"time"
 
 	"github.com/vatd-project/vatd/daemon/api"
-	"github.com/vatd-project/vatd/daemon/cluster"
 	"github.com/vatd-project/vatd/daemon/internal/keeper/pins"
 	"github.com/vatd-project/vatd/daemon/internal/objects"
 	"github.com/vatd-project/vatd/daemon/internal/route"
@@ -102,9 +101,7 @@ func (f *Fleet) share(ctx context.Context, known objects.DirHolds) []string {
 // ShareHolds hands the shared holds round until ctx ends: when a vat of this node
 // appears or its holds change, when a node comes or goes, and now and then.
 func (f *Fleet) ShareHolds(ctx context.Context, changed wake.Signal) {
-	for began := time.Now(); f.Peers.All().degraded == cluster.Joining && time.Since(began) < joinWait && ctx.Err() == nil; {
-		wake.After(ctx, joinPoll, nil)
-	}
+	f.awaitJoining(ctx)
 	var last holdSources
 	var shared time.Time
 	for ctx.Err() == nil {

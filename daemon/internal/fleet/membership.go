@@ -22,6 +22,7 @@ import (
 	"github.com/vatd-project/vatd/daemon/internal/health"
 	"github.com/vatd-project/vatd/daemon/internal/peer"
 	"github.com/vatd-project/vatd/daemon/internal/vats"
+	"github.com/vatd-project/vatd/daemon/internal/versions"
 	"github.com/vatd-project/vatd/daemon/internal/wake"
 	"github.com/vatd-project/vatd/daemon/server"
 )
@@ -125,6 +126,9 @@ func (m *Membership) Coordinator(member cluster.Member, settings cluster.Setting
 	m.noteMembers()
 	return m.etcd
 }
+
+// Register is where the cluster keeps its gaps. Coordinator must have been called.
+func (m *Membership) Register() versions.Register { return m.etcd }
 
 // Serve answers the other nodes until the server shuts down.
 func (m *Membership) Serve(s *server.Server, listener net.Listener) {

@@ -28,8 +28,11 @@ func (f *Fleet) preview(ctx context.Context, in previewRequest) (api.Preview, er
 		return api.Preview{}, err
 	}
 	if isPut && !req.Local {
-		if found := f.search(ctx, findRequest{Class: req.Class, Name: req.Name}); found.holder != nil {
-			return Ask(ctx, *found.holder, previewRoute, in)
+		found := f.search(ctx, findRequest{Class: req.Class, Name: req.Name})
+		if old := found.target(); old != nil {
+			if node, remote := found.holders[old.Vat]; remote {
+				return Ask(ctx, node.Node, previewRoute, in)
+			}
 		}
 	}
 	if streamVat != nil && !req.Local {

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"syscall"
 	"time"
 
 	"github.com/vatd-project/vatd/daemon/internal/keeper/pins"
@@ -169,9 +170,24 @@ const patienceToFind = time.Second
 // Find says whether the vat has a file at path, and returns it with the label
 // that the index gives it. It asks the disk if that answers, and else the index.
 func (k *Keeper) Find(path string) (f store.File, found bool) {
-	f, found = k.indexed(path)
+	seen := k.Look(path)
+	return seen.File, seen.Found
+}
+
+// A Sighting is what a vat has at a path.
+type Sighting struct {
+	store.File
+	Found bool
+	// OnDisk says that the disk has answered. Only then is Changed, the inode's change time, known.
+	OnDisk  bool
+	Changed int64
+}
+
+// Look is Find, and also says who has answered.
+func (k *Keeper) Look(path string) (seen Sighting) {
+	seen.File, seen.Found = k.indexed(path)
 	if elapsed(&k.activity.loop) > 2*patienceToFind || k.finding.Load() > 0 {
-		return f, found
+		return seen
 	}
 	var info vat.Info
 	var err error
@@ -188,9 +204,10 @@ func (k *Keeper) Find(path string) (f store.File, found bool) {
 	select {
 	case <-answered:
 		if err == nil && !info.Dir {
-			f.Size, f.Modified, found = info.Size, info.Modified, true
-		} else if err == nil || errors.Is(err, fs.ErrNotExist) {
-			found = false
+			seen.Size, seen.Modified, seen.Inode, seen.Changed = info.Size, info.Modified, info.Inode, info.Changed
+			seen.Found, seen.OnDisk = true, true
+		} else if err == nil || errors.Is(err, fs.ErrNotExist) || errors.Is(err, syscall.ENAMETOOLONG) {
+			seen.Found, seen.OnDisk = false, true
 		}
 	case <-time.After(patienceToFind):
 		k.finding.Add(1) // no more goroutines go after the one that is stuck
@@ -199,5 +216,5 @@ func (k *Keeper) Find(path string) (f store.File, found bool) {
 			<-answered
 		}()
 	}
-	return f, found
+	return seen
 }

@@ -36,6 +36,7 @@ import (
 // Moves is the node's part in moving data, and its mover's Host. Open must be called first.
 type Moves struct {
 	Vats    *vats.Set
+	Fleet   *fleet.Fleet
 	Peers   *fleet.Peers
 	Names   *objects.NameLocks
 	Devices *loads.Devices
@@ -162,7 +163,19 @@ func (m *Moves) Keeper(vat string) (*keeper.Keeper, bool) {
 }
 
 func (m *Moves) LockName(ctx context.Context, path string) (func(), error) {
-	return m.Names.Lock(ctx, path)
+	unlock, err := m.Names.Lock(ctx, path)
+	if err != nil {
+		return nil, err
+	}
+	m.Fleet.NoteMove(path)
+	return func() {
+		m.Fleet.NoteMove(path) // the move may have taken longer than it is remembered
+		unlock()
+	}, nil
+}
+
+func (m *Moves) BeforePublish(ctx context.Context, b transfer.Batch) {
+	_ = m.Fleet.Gaps.Spread(ctx, b.From, b.To) // moves go on without etcd; the notes still know an older copy wherever it is
 }
 
 func (m *Moves) Step(name string) {

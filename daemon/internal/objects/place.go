@@ -22,6 +22,7 @@ import (
 	"github.com/vatd-project/vatd/daemon/internal/rules"
 	"github.com/vatd-project/vatd/daemon/internal/streams"
 	"github.com/vatd-project/vatd/daemon/internal/vats"
+	"github.com/vatd-project/vatd/daemon/internal/versions"
 	"github.com/vatd-project/vatd/policy/placement"
 	"github.com/vatd-project/vatd/vat"
 )
@@ -38,6 +39,7 @@ type Local struct {
 	Vats      *vats.Set
 	Names     *NameLocks
 	Doubts    *Doubts
+	Shelf     *versions.Shelf
 	Streams   *loads.Streams
 	Decisions *decisions.Log
 	Inflow    *inflow.Meter
@@ -83,6 +85,8 @@ type ForcedVat struct {
 	Vat string `json:"vat,omitempty"`
 	// Insist says that there is nowhere better, so a busy vat should take it too.
 	Insist bool `json:"insist,omitempty"`
+	// Replace, for a put, is the vat on which its name has been found.
+	Replace string `json:"-"`
 }
 
 // CodeBusy is an owner's answer for a vat that it would use only as a last resort.

@@ -93,7 +93,10 @@ func (o *Local) Put(ctx context.Context, req api.PutRequest, forced ForcedVat, d
 func (o *Local) store(ctx context.Context, p put, data io.Reader) (_ api.Stored, err error) {
 	var u *upload
 	var charge Charge
-	old, exists := Find(p.Setup, p.path)
+	old, exists, err := p.existing()
+	if err != nil {
+		return api.Stored{}, err
+	}
 	if !exists {
 		charge, err = o.Choose(ctx, p.Write, func(t rules.Target) (err error) {
 			k, _ := p.Setup.Keeper(t.Name)
@@ -139,7 +142,7 @@ func (o *Local) store(ctx context.Context, p put, data io.Reader) (_ api.Stored,
 		return api.Stored{}, explainWriteError(k, p.path, err)
 	}
 	transfer.End()
-	return api.Stored{Vat: k.Name(), Node: o.Vats.Node, Path: api.Path(k.Path() + "/" + p.path), Bytes: u.written}, nil
+	return api.Stored{Vat: k.Name(), Node: o.Vats.Node, Path: api.Path(k.Path() + "/" + p.path), Bytes: u.written, Modified: u.modified()}, nil
 }
 
 // explainWriteError gives a failed write its code, and has a vat avoided that is at fault.

@@ -42,17 +42,6 @@ func Find(s *vats.Setup, path string) (newest Copy, found bool) {
 	return newest, found
 }
 
-// Locate finds an object: in its class's directory, or else under the path that
-// it has in an adopted tree or kept when it was reclassified.
-func Locate(s *vats.Setup, class, name string) (Copy, bool) {
-	c, found := Find(s, class+"/"+name)
-	if !found && vat.CheckPath(name) == nil {
-		c, found = Find(s, name)
-		found = found && c.File.Class == class
-	}
-	return c, found
-}
-
 // Open opens a copy for the caller of get, who named the class. stream may be nil.
 func (o *Local) Open(ctx context.Context, c Copy, class string, stream *streams.Entry) (server.Object, error) {
 	s, asked := o.Vats.Current(), o.Clock.Now()

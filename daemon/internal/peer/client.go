@@ -229,6 +229,12 @@ func (d *Download) Read(p []byte) (int, error) {
 	return n, err
 }
 
+// Modified is the file's date, to the second; zero if its node has not said.
+func (d *Download) Modified() time.Time {
+	date, _ := http.ParseTime(d.modified)
+	return date
+}
+
 // Seek implements io.Seeker.
 func (d *Download) Seek(offset int64, whence int) (int64, error) {
 	switch whence {

@@ -17,7 +17,8 @@ const (
 	Delete Act = 1 << iota
 	Move
 	Overwrite
-	Retract // a copy that a move has made, and that is not needed after all
+	Retract   // a copy that a move has made, and that is not needed after all
+	Supersede // an older copy, after an overwrite on another vat
 )
 
 // A File is what is known of one file, or of several that are alike.
@@ -82,7 +83,7 @@ var protections = []struct {
 	covers func(File) bool
 	text   func(File) string
 }{
-	{NoClass, Delete | Move, func(f File) bool { return f.Class == nil },
+	{NoClass, Delete | Move | Supersede, func(f File) bool { return f.Class == nil },
 		func(File) string { return "it is of no class" }},
 	{Young, Delete, func(f File) bool { return f.Class != nil && f.Class.Young(f.Age) },
 		func(f File) string { return fmt.Sprintf("it is younger than min_age (%v)", f.Class.MinAge) }},
@@ -90,13 +91,13 @@ var protections = []struct {
 		func(f File) string {
 			return fmt.Sprintf("it arrived or was written at %s, and min_age (%v) counts from then, even past max_age", f.Arrived.UTC().Format(time.RFC3339), f.Class.MinAge)
 		}},
-	{Held, Delete | Overwrite, func(f File) bool { return f.Held },
+	{Held, Delete | Overwrite | Supersede, func(f File) bool { return f.Held },
 		func(f File) string { return cmp.Or(f.HoldText, "it is held") }},
 	{Floor, Delete, func(f File) bool { return f.Class != nil && f.InFloor && !f.Class.Expired(f.Age) },
 		func(f File) string {
 			return fmt.Sprintf("it is within its class's min_size (%s), so only that class's own new data, a cap or max_age can take it", Size(f.Class.MinSize))
 		}},
-	{Replacing, Delete | Move, func(f File) bool { return f.Replacing },
+	{Replacing, Delete | Move | Supersede, func(f File) bool { return f.Replacing },
 		func(File) string { return "it is being overwritten" }},
 	{LinkedOutside, Move, func(f File) bool { return f.LinkedOutside },
 		func(File) string {
@@ -106,7 +107,7 @@ var protections = []struct {
 		func(File) string { return "it is one object with files of another class, or of none" }},
 	{Filling, Delete | Move, func(f File) bool { return f.Filling },
 		func(File) string { return "another file is on its way to join it" }},
-	{InUse, Delete | Move | Retract, func(f File) bool { return f.DiskSays != nil },
+	{InUse, Delete | Move | Retract | Supersede, func(f File) bool { return f.DiskSays != nil },
 		func(f File) string { return f.DiskSays.Error() }},
 }
 

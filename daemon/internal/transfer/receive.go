@@ -27,6 +27,8 @@ type Host interface {
 	Gate(vat string) Gate
 	// LockName keeps puts away from a path.
 	LockName(ctx context.Context, path string) (unlock func(), err error)
+	// BeforePublish is called on the sender before a batch's copies can get their names.
+	BeforePublish(context.Context, Batch)
 	// Step is called between the steps of a transfer, where a test may end the process.
 	Step(name string)
 }

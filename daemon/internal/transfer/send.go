@@ -239,6 +239,7 @@ func (s *Sender) copy(ctx context.Context, offer Offer, batch []*sending, buf []
 
 // commit publishes the drafts and unlinks the originals.
 func (s *Sender) commit(ctx context.Context, b Batch, batch []*sending) error {
+	s.BeforePublish(ctx, b)
 	intent := Intent{Batch: b, Job: s.Job, Time: s.Now().UTC(), Reason: s.Reason}
 	wanted := make([]bool, len(batch))
 	for i, f := range batch {

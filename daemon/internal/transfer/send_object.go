@@ -114,6 +114,7 @@ func pairsOf(o keeper.MoveObject, batch []*sending) (pairs []Pair) {
 
 // commitObject is commit for an object.
 func (s *Sender) commitObject(ctx context.Context, b Batch, o keeper.MoveObject, batch []*sending) error {
+	s.BeforePublish(ctx, b)
 	all := batch[0]
 	wait, cancel := context.WithTimeout(ctx, lockWait)
 	defer cancel()

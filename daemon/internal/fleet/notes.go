@@ -1,0 +1,146 @@
+package fleet
+
+import (
+	"context"
+	"crypto/rand"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/vatd-project/vatd/daemon/api"
+	"github.com/vatd-project/vatd/daemon/cluster"
+	"github.com/vatd-project/vatd/daemon/internal/objects"
+	"github.com/vatd-project/vatd/daemon/internal/versions"
+	"github.com/vatd-project/vatd/daemon/server"
+)
+
+// maxNotes bounds a witness's notes of plain puts, at about 40 MB of memory. Overwrites have as many again.
+const maxNotes = 100_000
+
+// A pendingNote is the note of a put that is under way. That of a put which can leave no older copy is nil.
+type pendingNote struct {
+	versions.Note
+	book    *versions.Book
+	durable bool
+	done    func()
+}
+
+// beginNote prepares for a put that may leave an older copy. An overwrite is refused unless
+// every reader will know of it. Any other put goes ahead, and its answer says who was not asked.
+func (f *Fleet) beginNote(ctx context.Context, req api.PutRequest, found *search) (*pendingNote, error) {
+	behind, target := found.behind(), found.target()
+	if target != nil && !req.Overwrite || len(behind) == 0 && len(found.notes) == 0 {
+		return nil, nil
+	}
+	path, strict := req.Class+"/"+req.Name, req.Overwrite && slices.ContainsFunc(behind, found.missed)
+	refuse := func(why string) error {
+		return api.Errorf(api.CodeUnavailable, "%q cannot be overwritten while %s cannot be asked for it: %s; try again later, or choose a new name", path, found.unaskedText(), why)
+	}
+	book := f.witness(ctx, found)
+	switch {
+	case book == nil && strict:
+		return nil, refuse("this node has no vat on which to note that")
+	case book != nil && book.Len() >= 2*maxNotes && strict:
+		return nil, refuse("too many puts have been missed already")
+	case book == nil, book.Len() >= maxNotes && !req.Overwrite && len(found.notes) == 0:
+		return nil, nil
+	}
+	p := &pendingNote{book: book, durable: req.Overwrite || len(found.notes) > 0,
+		Note: versions.Note{ID: rand.Text(), Path: api.Path(path), Witness: book.Vat(), Overwrite: req.Overwrite, Behind: behind}}
+	if caller, known := server.CallerOf(ctx); known && req.Overwrite {
+		p.Caller = &caller
+	}
+	p.Follow(found.notes)
+	var err error
+	p.done, err = f.Gaps.Declare(ctx, book.Vat(), behind)
+	if err == nil && strict {
+		err = f.checkNoRival(ctx, found)
+	}
+	if err != nil && strict {
+		p.end(f)
+		return nil, refuse(err.Error())
+	}
+	p.Began = time.Now().UnixNano()
+	return p, nil
+}
+
+// behind lists the vats on which an older copy or note could outlast a put.
+func (s *search) behind() []string {
+	names := slices.Concat(s.unasked, versions.VatsOf(s.copies))
+	if target := s.target(); target != nil {
+		names = slices.DeleteFunc(names, func(name string) bool { return name == target.Vat })
+	}
+	for _, n := range s.notes {
+		names = append(names, n.Behind...)
+	}
+	return union(names, nil)
+}
+
+// checkNoRival fails if a vat that gave no answer has notes. One of them could be about the same name,
+// and nothing would tell which came first. Of two puts that declare their gaps and then check, one sees the other.
+func (f *Fleet) checkNoRival(ctx context.Context, found *search) error {
+	gaps, err := f.Gaps.Latest(ctx)
+	if i := slices.IndexFunc(gaps, func(gap cluster.Gap) bool { return found.missed(gap.Witness) }); i >= 0 {
+		return fmt.Errorf("only vat %s knows which puts vat %s has missed", gaps[i].Witness, gaps[i].Vat)
+	}
+	return err
+}
+
+// witness picks the vat to keep a note: the first that has answered and is not about to be emptied.
+func (f *Fleet) witness(ctx context.Context, found *search) (best *versions.Book) {
+	lowest := 0
+	for _, k := range f.Vats.Current().Keepers {
+		book, rank := f.Objects.Shelf.Book(ctx, k.Keeper), 0
+		if state := k.Status().State; state == api.StateReadOnly || !objects.Reachable(k) || book == nil {
+			continue
+		} else if slices.Contains(found.here.Unasked, k.Name()) {
+			rank = 2
+		} else if state == api.StateDraining || state == api.StateAvoided {
+			rank = 1
+		}
+		if best == nil || rank < lowest {
+			best, lowest = book, rank
+		}
+	}
+	return best
+}
+
+// write records the put, which has been stored.
+func (p *pendingNote) write(ctx context.Context, f *Fleet, found *search, stored api.Stored) error {
+	if p == nil {
+		return nil
+	}
+	p.Vat, p.Modified = stored.Vat, stored.Modified.UnixNano()
+	if stored.Modified.IsZero() { // a node of an earlier release does not say
+		p.Modified = f.dateOn(ctx, stored.Node, p.Path)
+	}
+	for _, earlier := range found.notes {
+		if earlier.Witness != p.Witness {
+			p.Behind = union(p.Behind, []string{earlier.Witness})
+		}
+	}
+	if err := p.book.Add(p.Note, p.durable); err != nil && p.Overwrite {
+		return api.Errorf(api.CodeUnavailable, "%q is stored on vat %s, but vat %s could not note that older copies no longer count (%v); put it again", p.Path, p.Vat, p.Witness, err)
+	}
+	return nil
+}
+
+// dateOn returns the date of another node's copy; 0 if it does not say.
+func (f *Fleet) dateOn(ctx context.Context, name string, path api.Path) int64 {
+	node, _ := f.Peers.All().node(name)
+	return AskAll(server.AsNode(context.WithoutCancel(ctx)), []Node{node}, findRoute, requestFor(string(path)))[0].Out.Modified
+}
+
+func requestFor(path string) findRequest {
+	class, name, _ := strings.Cut(path, "/")
+	return findRequest{Class: class, Name: api.Path(name)}
+}
+
+// end is for when the put is over, however it went.
+func (p *pendingNote) end(f *Fleet) {
+	if p != nil {
+		p.done()
+		f.Settler.noteGaps(p.Witness)
+	}
+}
