@@ -43,12 +43,18 @@ curve = { shape = "constant", initial = 50 }
 
 // startCluster starts nodes a, b and c, each with vatKeys added to its vat, and waits for a plan that covers them.
 func startCluster(t *testing.T, vatKeys string) (a, b, c *bench) {
+	_, nodes := startNodes(t, 3, vatKeys)
+	return nodes[0], nodes[1], nodes[2]
+}
+
+// startNodes is startCluster for any number of nodes. Each is handed to prepare before it starts.
+func startNodes(t *testing.T, count int, vatKeys string, prepare ...func(*bench)) (_ *etcdtest.Server, nodes []*bench) {
 	t.Parallel()
 	etcd, certs := etcdtest.New(t), t.TempDir()
 	ca, _, err := cluster.OpenAuthority(certs)
 	must(t, err)
-	var nodes []*bench
-	for i, name := range []string{"a", "b", "c"} {
+	for i := range count {
+		name := string(rune('a' + i))
 		must(t, ca.Issue(name))
 		port, err := net.Listen("tcp", fmt.Sprintf("127.0.0.%d:0", i+2))
 		must(t, err)
@@ -56,10 +62,13 @@ func startCluster(t *testing.T, vatKeys string) (a, b, c *bench) {
 		n := newBench(t, fmt.Sprintf("[cluster]\netcd = [%q]\nlisten = %q\ncerts = %q\n[[vat]]\nname = \"%s1\"\npath = \"$DIR/v\"\ncapacity = \"32MiB\"\n%s\n%s",
 			etcd.URL, port.Addr(), certs, name, vatKeys, clusterClasses))
 		n.name = name
+		for _, change := range prepare {
+			change(n)
+		}
 		nodes = append(nodes, n.mark().start())
 	}
 	awaitWholeCluster(nodes...)
-	return nodes[0], nodes[1], nodes[2]
+	return etcd, nodes
 }
 
 func awaitWholeCluster(nodes ...*bench) {

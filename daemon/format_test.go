@@ -143,9 +143,9 @@ func checkFixture(t *testing.T, path string, arrivals int) {
 }
 
 func TestNewerFilesOnAVatCloseIt(t *testing.T) {
-	for _, name := range []string{"marker", "pins"} {
+	for _, name := range []string{"marker", "pins", "notes"} {
 		b := unpackFixture(t, "testdata/format1.zip")
-		must(t, os.WriteFile(b.path("a/.vatd/"+name), []byte(`{"format": 2}`), 0o644))
+		must(t, os.WriteFile(b.path("a/.vatd/"+name), []byte(`{"format":2,"more":true}`), 0o644))
 		if s := b.start().vat("a"); s.State != api.StateFailed || !strings.Contains(s.Detail, "upgrade vatd") {
 			t.Errorf("with a newer %s the vat is %s: %s", name, s.State, s.Detail)
 		}

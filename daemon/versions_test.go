@@ -86,7 +86,11 @@ func TestClusterNeverServesASupersededCopy(t *testing.T) {
 	awaitWholeCluster(a, b, c)
 	clusterWant(a, "any", "x", []byte("new"))
 	_, err := clusterGet(a, api.GetRequest{Class: "any", Name: "aged"})
-	wantError(t, err, api.CodeNotFound, "is gone")
+	wantError(t, err, api.CodeNotFound, "only an older version")
+	eventually(t, "the last copy of a name stays, under an alert", func() bool {
+		return strings.Contains(b.ownAlert("copies-unsettled"), `older version of "any/aged": the newer is gone`)
+	})
+	must(t, os.Remove(a.path("v/any/aged")))
 	a.awaitNoGaps()
 	if files := a.files("v"); !slices.Equal(files, []string{"v/any/untouched"}) {
 		t.Errorf("a has %v", files)
@@ -188,4 +192,38 @@ func TestVatThatMissedAnOverwriteIsNotReadWithoutItsWitness(t *testing.T) {
 	if d.exists("a/gold/x") {
 		t.Error("the older copy is still there")
 	}
+}
+
+// notes1.jsonl says that gold/x was overwritten on vat b, and that vat a keeps an older copy with a later date.
+// It also has a note on gold/y that has ended, and a line that a crash has cut short.
+func TestNotesOfFormat1AreRead(t *testing.T) {
+	t.Parallel()
+	b := newBench(t, moveVat("a", moveRoomy)+moveVat("b", moveRoomy)+moveClasses).mark()
+	notes, err := os.ReadFile("testdata/notes1.jsonl")
+	must(t, errors.Join(err, os.WriteFile(b.path("b/.vatd/notes"), notes, 0o600)))
+	for path, date := range map[string]int64{"b/gold/x": 1700000000, "a/gold/x": 1700000060} {
+		b.write(path, 1, 0)
+		must(t, errors.Join(os.WriteFile(b.path(path), []byte(path), 0o644), os.Chtimes(b.path(path), time.Time{}, time.Unix(date, 0))))
+	}
+	b.start().wantObject("gold", "x", "b/gold/x")
+	eventually(t, "one note counts", func() bool { return strings.Contains(b.ownAlert("puts-missed"), "1 put that vat a missed") })
+
+	// A drain may bring the older copy to the very vat that had the newer.
+	must(t, os.Rename(b.path("a/gold/x"), b.path("b/gold/x")))
+	_, err = clusterGet(b, api.GetRequest{Class: "gold", Name: "x"})
+	wantError(t, err, api.CodeFailed, "cannot be known")
+}
+
+func TestNodeThatKnowsNoOtherDoesNotVouchForWhatItFinds(t *testing.T) {
+	etcd, nodes := startNodes(t, 1, "")
+	a := nodes[0]
+	a.mustPutText(api.PutRequest{Class: "any", Name: "before"}, "before")
+	a.stop()
+	etcd.Stop()
+	must(t, os.RemoveAll(a.path("state")))
+	a.start()
+	_, err := clusterGet(a, api.GetRequest{Class: "any", Name: "before"})
+	wantError(t, err, api.CodeUnavailable, "only etcd knows the other nodes")
+	a.mustPutText(api.PutRequest{Class: "any", Name: "since"}, "since")
+	clusterWant(a, "any", "since", []byte("since"))
 }

@@ -1,10 +1,13 @@
 package vat
 
 import (
+	"bytes"
 	"errors"
+	"fmt"
 	"io"
 	"io/fs"
 	"os"
+	"strconv"
 
 	"golang.org/x/sys/unix"
 )
@@ -12,7 +15,10 @@ import (
 // notesFile records the puts that other vats have missed. It exists only while there are any.
 const notesFile = ownDir + "/notes"
 
-// Notes reads the vat's notes.
+// NotesFormat is stated first in each line of the notes, as "format".
+const NotesFormat = 1
+
+// Notes reads the vat's notes, a line of JSON each. It refuses those of a newer format.
 func (v *Vat) Notes() ([]byte, error) {
 	file, err := v.OpenFile(notesFile)
 	if errors.Is(err, fs.ErrNotExist) {
@@ -21,7 +27,15 @@ func (v *Vat) Notes() ([]byte, error) {
 		return nil, err
 	}
 	defer file.Close()
-	return io.ReadAll(file)
+	text, err := io.ReadAll(file)
+	for line := range bytes.Lines(text) {
+		first, _, _ := bytes.Cut(line, []byte(","))
+		number, _ := strconv.Atoi(string(bytes.TrimPrefix(first, []byte(`{"format":`)))) // a crash may have cut the line short
+		if number > NotesFormat {
+			return nil, fmt.Errorf("%s has format %d, which is newer than this vatd can read; upgrade vatd", file.Name(), number)
+		}
+	}
+	return text, err
 }
 
 // AppendNotes adds to the notes. With durable it returns once they all would survive a power cut.

@@ -41,7 +41,7 @@ func (f *Fleet) Get(ctx context.Context, req api.GetRequest) (server.Object, err
 	}
 	f.awaitJoining(ctx)
 	r := read{GetRequest: req, path: path}
-	r.streamVat, err = f.streamElsewhere(ctx, req.Stream, false)
+	r.streamVat, err = f.streamElsewhere(ctx, req.Stream, req.Vat != "")
 	if err == nil && r.streamVat == nil {
 		r.stream, err = f.Streams.Use(req.Stream, class)
 	}
@@ -53,6 +53,7 @@ func (f *Fleet) Get(ctx context.Context, req api.GetRequest) (server.Object, err
 		if err == nil || req.AllowStale {
 			return object, err
 		}
+		f.remote.streamVats.forget(req.Stream)
 	}
 	return f.searchAndOpen(ctx, r)
 }
@@ -60,7 +61,10 @@ func (f *Fleet) Get(ctx context.Context, req api.GetRequest) (server.Object, err
 // missesNothing reports whether a vat is known to have no copy that a put elsewhere has superseded.
 func (f *Fleet) missesNothing(ctx context.Context, vat string) bool {
 	gaps, err := f.Gaps.Known(ctx)
-	return err == nil && len(witnessesOf(gaps, vat)) == 0
+	return err == nil && !slices.ContainsFunc(witnessesOf(gaps, vat), func(witness string) bool {
+		known, _ := f.presence(witness) // one that was forgotten has left its gaps behind
+		return known
+	})
 }
 
 func witnessesOf(gaps []cluster.Gap, vat string) (witnesses []string) {
@@ -161,19 +165,42 @@ func (f *Fleet) vouch(ctx context.Context, r read, found *search) error {
 		return api.Errorf(api.CodeFailed, "%s; %s", conflictText(r.path, found.Doubtful), conflictRemedy)
 	case found.Current == nil:
 		return found.whyAbsent(r)
+	case f.knowsNobody() && found.Current.Changed < f.Started.UnixNano():
+		return api.Errorf(api.CodeUnavailable, "%q may have been overwritten on another node, and only etcd knows the other nodes; %s", r.path, staleRemedy)
 	case len(found.unasked) == 0:
 		return nil
 	}
-	const remedy = "try again when that is back, or read it as it is with --allow-stale"
+	return f.vouchDespiteAbsence(ctx, r, found)
+}
+
+// knowsNobody reports whether this node is out of its cluster, and has no plan that would name the others.
+func (f *Fleet) knowsNobody() bool {
+	others := f.Peers.All()
+	return others.degraded != "" && len(others.Nodes) == 0 && f.Planner.Plan() == nil
+}
+
+const staleRemedy = "try again when that is back, or read it as it is with --allow-stale"
+
+// vouchDespiteAbsence returns nil if no vat that gave no answer can have a newer version than found.Current.
+func (f *Fleet) vouchDespiteAbsence(ctx context.Context, r read, found *search) error {
+	writing := found.writing || found.here.Writing
+	if slices.ContainsFunc(found.notes, func(n versions.Note) bool {
+		return n.Unfinished && n.Lists(found.Current.Vat) && !n.FollowedIn(found.notes)
+	}) {
+		if writing {
+			return errChanging
+		}
+		return api.Errorf(api.CodeUnavailable, "an overwrite of %q broke off, and may have been stored where %s cannot be asked; %s", r.path, found.unaskedText(), staleRemedy)
+	}
 	gaps, err := f.Gaps.Known(ctx)
 	if err != nil {
 		return api.Errorf(api.CodeUnavailable, "%q on vat %s may have been overwritten, as neither %s nor etcd can be asked (%v); %s",
-			r.path, found.Current.Vat, found.unaskedText(), err, remedy)
+			r.path, found.Current.Vat, found.unaskedText(), err, staleRemedy)
 	}
 	witnesses := witnessesOf(gaps, found.Current.Vat)
 	if i := slices.IndexFunc(witnesses, found.missed); i >= 0 {
 		return api.Errorf(api.CodeUnavailable, "%q on vat %s may have been overwritten while that vat was away, and only vat %s can tell; %s",
-			r.path, found.Current.Vat, witnesses[i], remedy)
+			r.path, found.Current.Vat, witnesses[i], staleRemedy)
 	} else if len(witnesses) > 0 && writing {
 		return errChanging
 	}

@@ -52,10 +52,17 @@ func (f *Fleet) beginNote(ctx context.Context, req api.PutRequest, found *search
 		p.Caller = &caller
 	}
 	p.Follow(found.notes)
+	for _, earlier := range found.notes {
+		p.Older = append(p.Older, earlier.Older...)
+	}
+	p.Older = slices.Compact(slices.Sorted(slices.Values(p.Older)))
 	var err error
 	p.done, err = f.Gaps.Declare(ctx, book.Vat(), behind)
 	if err == nil && strict {
 		err = f.checkNoRival(ctx, found)
+	}
+	if err == nil && strict && target == nil {
+		err = p.writeUnfinished(found)
 	}
 	if err != nil && strict {
 		p.end(f)
@@ -63,6 +70,17 @@ func (f *Fleet) beginNote(ctx context.Context, req api.PutRequest, found *search
 	}
 	p.Began = time.Now().UnixNano()
 	return p, nil
+}
+
+// writeUnfinished keeps the gaps open in case the put is stored, and this node does not learn where.
+func (p *pendingNote) writeUnfinished(found *search) error {
+	note := versions.Note{Path: p.Path, Began: time.Now().UnixNano()}
+	if i := slices.IndexFunc(found.Latest, func(n versions.Note) bool { return n.Witness == p.Witness }); i >= 0 {
+		note = found.Latest[i]
+	}
+	// With a new ID, a review that is under way cannot end it.
+	note.ID, note.Unfinished, note.Behind = rand.Text(), true, p.Behind
+	return p.book.Add(note, true)
 }
 
 // behind lists the vats on which an older copy or note could outlast a put.

@@ -43,7 +43,7 @@ func (f *Fleet) put(ctx context.Context, req api.PutRequest, data io.Reader) (ap
 	if err != nil {
 		return api.Stored{}, err
 	}
-	streamVat, err := f.streamElsewhere(ctx, req.Stream, false)
+	streamVat, err := f.streamElsewhere(ctx, req.Stream, req.Unique)
 	if err != nil {
 		return api.Stored{}, err
 	}
@@ -57,7 +57,14 @@ func (f *Fleet) put(ctx context.Context, req api.PutRequest, data io.Reader) (ap
 		return f.putByPlan(ctx, s, class, req, data)
 	}
 	if req.Unique {
-		return putNew()
+		stored, err := putNew()
+		if streamVat != nil && route.HasCode(err, api.CodeNotFound) {
+			f.remote.streamVats.forget(req.Stream)
+			err = api.Errorf(api.CodeUnavailable, "%v; it may be on another node by now, so try again", err)
+		} else if err != nil {
+			f.remote.streamVats.forget(req.Stream)
+		}
+		return stored, err
 	}
 	for start := time.Now(); ; {
 		stored, err := f.putOnce(ctx, req, data, putNew)

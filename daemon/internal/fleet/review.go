@@ -17,22 +17,27 @@ import (
 
 var supersedeRoute = route.Command[keeper.Superseded, api.Empty]("/v1/peer/supersede", route.Writer).ToAll(route.MemoryWait)
 
-// review removes the copies that a note has superseded, and returns the vats that it still has to wait for.
-func (s *Settler) review(ctx context.Context, n versions.Note, awaited func(vat string) bool) (behind []string) {
+// review removes the copies that a note has superseded, and returns the note with the vats that it still has to wait for.
+func (s *Settler) review(ctx context.Context, n versions.Note, awaited func(vat string) bool) versions.Note {
 	path := string(n.Path)
 	key := recheckKey{n.Witness, path}
 	found := s.Fleet.search(ctx, requestFor(path))
 	if !slices.ContainsFunc(found.notes, func(other versions.Note) bool { return other.ID == n.ID }) {
-		return n.Behind // a put has replaced it
-	} else if !slices.ContainsFunc(found.Latest, func(other versions.Note) bool { return other.ID == n.ID }) {
+		return n // a put has replaced it
+	} else if n.FollowedIn(found.notes) {
 		s.postpone(key, "", false)
-		return nil // a later note has taken over its list
+		n.Behind = nil // a later note has taken over its list
+		return n
 	}
-	trouble := describeDoubt(path, &found)
-	behind = versions.VatsOf(found.Doubtful)
+	trouble, behind := describeDoubt(path, &found), versions.VatsOf(found.Doubtful)
 	for _, c := range found.Older {
-		if err := s.remove(ctx, n, c, &found); err != nil {
+		if n.Vat == "" { // that is for the note which has proven it older
 			behind = append(behind, c.Vat)
+		} else if err := s.remove(ctx, n, c, &found); err != nil {
+			behind = append(behind, c.Vat)
+			if !slices.Contains(n.Older, c.Modified) {
+				n.Older = append(slices.Clip(n.Older), c.Modified)
+			}
 			trouble = cmp.Or(trouble, fmt.Sprintf("vat %s keeps an older version of %q: %v", c.Vat, path, err))
 		}
 	}
@@ -45,7 +50,7 @@ func (s *Settler) review(ctx context.Context, n versions.Note, awaited func(vat 
 	busy := found.writing || found.here.Writing
 	moving := busy || found.moves != 0 || found.unsettled
 	for _, name := range n.Behind {
-		if moving || found.missed(name) || awaited(name) {
+		if moving || found.missed(name) || awaited(name) || n.Unfinished && len(found.unasked) > 0 {
 			behind = append(behind, name)
 		}
 	}
@@ -59,7 +64,8 @@ func (s *Settler) review(ctx context.Context, n versions.Note, awaited func(vat 
 		trouble = s.troubleOf(key)
 	}
 	s.postpone(key, trouble, len(behind) > 0 && (trouble != "" || slices.ContainsFunc(behind, s.Fleet.reachable)))
-	return union(behind, nil)
+	n.Behind = union(behind, nil)
+	return n
 }
 
 func describeDoubt(path string, found *search) string {
@@ -74,8 +80,13 @@ func describeDoubt(path string, found *search) string {
 
 // remove has an older copy's node unlink it, with the rights of the put's caller.
 func (s *Settler) remove(ctx context.Context, n versions.Note, c versions.Copy, found *search) error {
-	if !n.Overwrite {
+	switch {
+	case !n.Overwrite:
 		return errors.New("the newer was put without --overwrite")
+	case s.Fleet.Objects.Clock.Read().Skew != 0:
+		return fmt.Errorf("the date has jumped on node %s, so the copy may have been written since", s.Fleet.Vats.Node)
+	case found.Current == nil || found.Current.Away:
+		return errors.New("the newer is gone or out of reach, and the last copy of a name is deleted only by its value")
 	}
 	ctx, cancel := context.WithTimeout(ctx, supersedeRoute.Wait)
 	defer cancel()

@@ -181,7 +181,7 @@ func (s *Settler) settleNotes(ctx context.Context, book *versions.Book) {
 	group.SetLimit(reviewers)
 	for i, n := range notes {
 		group.Go(func() error {
-			notes[i].Behind = s.review(ctx, n, func(name string) bool { return awaited(n, name) })
+			notes[i] = s.review(ctx, n, func(name string) bool { return awaited(n, name) })
 			return nil
 		})
 	}

@@ -187,6 +187,9 @@ func (l *loop) begin(v *vat.Vat) error {
 	if err == nil {
 		err = l.loadPins(v)
 	}
+	if err == nil && !l.env.previewOnly {
+		_, err = v.Notes() // without them, other vats' older copies could pass for the objects
+	}
 	if err == nil && l.stored.Labels != l.settings.labelsDigest {
 		// Labels of two kinds are about to mix, and going back to the old settings must not trust them.
 		err = errors.Join(l.noteBytesBefore(), l.persist(forgetLabels))

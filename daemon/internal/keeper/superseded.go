@@ -32,6 +32,8 @@ func (k *Keeper) RemoveSuperseded(ctx context.Context, old Superseded, allowed f
 			return false, nil
 		} else if state := k.ledger.Last().State; !state.MayDelete && !state.MayExpire {
 			return true, fmt.Errorf("nothing is deleted from its vat while that is %s", state.Name)
+		} else if k.env.Clock.Read().Skew != 0 {
+			return true, errors.New("its node's date has jumped, so it may have been written since")
 		}
 		info, err := v.Stat(path)
 		if errors.Is(err, fs.ErrNotExist) {

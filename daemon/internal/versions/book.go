@@ -120,7 +120,7 @@ func (b *Book) Add(n Note, durable bool) error {
 	return err
 }
 
-// Update gives the notes that are still in the book their new Behind, which ends those that have none.
+// Update gives the notes that are still in the book their new Behind and Older, and ends those that have no Behind.
 func (b *Book) Update(notes []Note) error {
 	b.file.RLock()
 	defer b.file.RUnlock()
@@ -139,7 +139,8 @@ func (b *Book) Update(notes []Note) error {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	for _, n := range notes {
-		if b.notes[string(n.Path)].ID == n.ID {
+		if was := b.notes[string(n.Path)]; was.ID == n.ID {
+			b.unsaved = b.unsaved || len(n.Behind) > 0 && len(n.Older) != len(was.Older)
 			b.setLocked(n)
 		}
 	}
@@ -166,11 +167,17 @@ func (b *Book) onDisk(write func(*vat.Vat) error) error {
 	return write(v)
 }
 
+// A storedNote is a line of a book's file.
+type storedNote struct {
+	Format int `json:"format"`
+	Note
+}
+
 // encode starts each note with a new line, so that it never joins one that was cut short.
 func encode(notes []Note) (text []byte) {
 	for _, n := range notes {
 		n.Witness = ""
-		line, _ := json.Marshal(n) // it has no value that JSON lacks
+		line, _ := json.Marshal(storedNote{vat.NotesFormat, n}) // it has no value that JSON lacks
 		text = append(append(text, '\n'), line...)
 	}
 	return text

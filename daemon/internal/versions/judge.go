@@ -5,7 +5,8 @@
 //
 //   - Before it stores anything, it declares a gap for each such vat, in a register
 //     that does not go away with this node.
-//   - Before it answers, it writes a Note on a vat of this node, the witness.
+//   - Before it answers, it writes a Note on a vat of this node, the witness. An overwrite
+//     that makes a new file also does so before it stores, as its answer may be lost.
 //
 // A reader that reaches the witness learns from the note which copy is the object.
 // One that does not sees the gap, and refuses. Package fleet asks the nodes, and
@@ -50,9 +51,13 @@ type Note struct {
 	Witness string   `json:"witness,omitempty"`
 	// Began is when the put began to store, by the witness's clock.
 	Began int64 `json:"began,omitempty"`
-	// Vat got the new version, and Modified is its date there.
+	// Vat got the new version, and Modified is its date there. They are empty if no put is known to have been stored.
 	Vat      string `json:"vat,omitempty"`
 	Modified int64  `json:"modified,omitempty"`
+	// Unfinished says that an overwrite has begun since then, and may have stored something on any vat.
+	Unfinished bool `json:"unfinished,omitempty"`
+	// Older has the dates of the copies that were proven older and had to stay. They still tell such a copy once it has moved.
+	Older []int64 `json:"older,omitempty"`
 	// Overwrite says that the writer asked for older versions to go. Caller is that writer.
 	Overwrite bool           `json:"overwrite,omitempty"`
 	Caller    *server.Caller `json:"caller,omitempty"`
@@ -85,6 +90,16 @@ func (n *Note) Follow(notes []Note) {
 	}
 }
 
+// FollowedIn reports whether one of the notes has taken over from n.
+func (n Note) FollowedIn(notes []Note) bool {
+	return slices.ContainsFunc(notes, func(later Note) bool { return slices.Contains(later.Follows, n.ID) })
+}
+
+// Lists reports whether a vat may still have an older copy.
+func (n Note) Lists(vat string) bool {
+	return slices.Contains(n.Behind, vat) || slices.Contains(n.Behind, AnyVat)
+}
+
 // A Verdict sorts the copies of a name. A copy of the current version, as in the middle of a move, is in no list.
 type Verdict struct {
 	// Current is the object; nil if it is on none of the vats that were asked, or if Conflict is set.
@@ -95,14 +110,14 @@ type Verdict struct {
 	Doubtful []Copy
 	// Conflict says that one of Doubtful may be the newest.
 	Conflict bool
-	// Latest has the notes that no other follows. Several are from puts that did not know of each other.
+	// Latest has the notes of stored puts that no other follows. Several are from puts that did not know of each other.
 	Latest []Note
 }
 
 // Judge says which copy is the object. It compares no two clocks, only how long ago each says that a thing was.
 func Judge(copies []Copy, notes []Note) (v Verdict) {
 	for _, n := range notes {
-		if !slices.ContainsFunc(notes, func(later Note) bool { return slices.Contains(later.Follows, n.ID) }) {
+		if n.Vat != "" && !n.FollowedIn(notes) {
 			v.Latest = append(v.Latest, n)
 		}
 	}
@@ -143,9 +158,10 @@ func newest(copies []Copy) *Copy {
 
 func (v *Verdict) byNote(copies []Copy, n Note) {
 	var stored, moved []Copy
+	knownOlder := func(c Copy) bool { return c.Modified != n.Modified && slices.Contains(n.Older, c.Modified) }
 	for _, c := range copies {
 		switch {
-		case c.Vat == n.Vat && (c.Modified >= n.Modified || c.Away): // the put's own file, or what has been written over it
+		case c.Vat == n.Vat && (c.Modified >= n.Modified && !knownOlder(c) || c.Away): // the put's own file, or what has been written over it
 			stored = append(stored, c)
 		case c.Modified == n.Modified:
 			moved = append(moved, c)
@@ -159,7 +175,9 @@ func (v *Verdict) byNote(copies []Copy, n Note) {
 	if candidates := slices.Concat(stored, moved); len(candidates) > 0 {
 		v.Current = &candidates[0]
 	}
-	v.Conflict = slices.ContainsFunc(v.Doubtful, func(c Copy) bool { return v.Current == nil || c.written() >= v.Current.written() })
+	v.Conflict = slices.ContainsFunc(v.Doubtful, func(c Copy) bool {
+		return v.Current == nil || c.written() >= v.Current.written() && !knownOlder(c)
+	})
 	if v.Conflict && v.Current != nil {
 		v.Doubtful, v.Current = append(v.Doubtful, *v.Current), nil
 	} else if len(stored) > 0 && stored[0].Modified > n.Modified && n.Modified != 0 {
