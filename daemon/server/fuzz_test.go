@@ -36,7 +36,7 @@ func FuzzObjectRequest(f *testing.F) {
 			t.Fatal(err)
 		}
 		target.RawQuery = query
-		req, err := parseObjectRequest(&http.Request{URL: target, ContentLength: -1})
+		req, _, err := parseObjectRequest(&http.Request{URL: target, ContentLength: -1})
 		values, malformed := url.ParseQuery(query)
 		if req.Class != "c" || req.Name != name || req.Size != 0 || err == nil && (malformed != nil || req.Overwrite && !values.Has("overwrite")) {
 			t.Errorf("read %+v, %v", req, err)
