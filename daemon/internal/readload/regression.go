@@ -1,6 +1,9 @@
 package readload
 
-import "math"
+import (
+	"math"
+	"slices"
+)
 
 const (
 	// window is how many samples a fit looks back.
@@ -74,6 +77,7 @@ func (r *regression) record(grown float64, terms []term) {
 			delete(r.columns, key)
 		}
 	}
+	r.followAges(terms)
 	r.addColumns(grown, terms)
 	for _, t := range terms {
 		c := r.columns[t.key]
@@ -87,6 +91,23 @@ func (r *regression) record(grown float64, terms []term) {
 		r.quiet = 0
 	} else if r.quiet >= quietSamples {
 		r.startOver(terms)
+	}
+}
+
+// followAges keeps what has been learnt of a reader whose files have grown older: a new term takes
+// over the column of the next younger bands, if that has fallen silent just now.
+func (r *regression) followAges(terms []term) {
+	for _, t := range terms {
+		younger := t.key
+		younger.Band -= bandsPerColumn
+		c := r.columns[younger]
+		if r.columns[t.key] != nil || c == nil || c.lastSeen < r.samples-1 {
+			continue
+		}
+		if !slices.ContainsFunc(terms, func(other term) bool { return other.key == younger }) {
+			r.columns[t.key] = c
+			delete(r.columns, younger)
+		}
 	}
 }
 

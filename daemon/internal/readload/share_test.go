@@ -15,6 +15,7 @@ type program struct {
 	open       bool    // it keeps one file open
 	unseen     bool    // it causes no events
 	from, to   int     // the seconds in which it runs; to 0 for no end
+	ages       int     // if not 0, the second in which its files pass into a band of another column
 	burst      int     // if not 0, it runs and rests for about so many seconds in turn
 }
 
@@ -36,7 +37,11 @@ func simulate(seed uint64, seconds int, programs []program) (truth, credited []F
 			}
 			for tenth := range 11 {
 				if g := guesses[i]; tenth == taken && g != (guess{}) {
-					clues, owners, guesses[i] = append(clues, clue{reader{Kind: Kind{Class: string(rune('a' + i))}}, g}), append(owners, i), guess{}
+					kind := Kind{Class: string(rune('a' + i))}
+					if p.ages > 0 && second >= p.ages {
+						kind.Band = bandsPerColumn
+					}
+					clues, owners, guesses[i] = append(clues, clue{reader{Kind: kind}, g}), append(owners, i), guess{}
 				}
 				if tenth == 10 || second < p.from || p.to > 0 && second >= p.to || resting[i] {
 					continue
@@ -71,6 +76,7 @@ func TestReadsAreLaidAtTheRightDoor(t *testing.T) {
 	}{
 		"alone":                          {[]program{whole}, 0.1},
 		"small reads of big files":       {[]program{{rate: 10, size: 64 * mib, cost: 4 * kib}, whole}, 0.15},
+		"files that grow older":          {[]program{{rate: 10, size: 64 * mib, cost: 4 * kib, ages: 70}, {rate: 5, size: mib, cost: mib, ages: 70}}, 0.05},
 		"cached beside uncached":         {[]program{cached, whole}, 0.15},
 		"cached comes later":             {[]program{{rate: 120, size: mib, from: 70}, whole}, 0.15},
 		"uncached comes later":           {[]program{cached, {rate: 5, size: mib, cost: mib, from: 70}}, 0.15},
