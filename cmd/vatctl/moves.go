@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"math"
 	"slices"
 	"strings"
 	"time"
@@ -170,6 +171,8 @@ func printMigration(w io.Writer, m api.Migration) {
 		fmt.Fprintf(w, "If nothing moves, the loss over the next %s is %.4g (%.0f%% of the utility).\n", cli.Seconds(m.Window), m.Loss, 100*m.Loss/m.MaxUtility)
 	}
 	if len(m.Candidates) > 0 {
+		decimals := max(3-int(math.Log10(cmp.Or(m.Loss, 1))), 0) // as many as the loss of doing nothing has
+		loss := func(x float64) string { return fmt.Sprintf("%.*f", decimals, x) }
 		t := cli.NewTable(w, "#", "MOVES", "SIZE", "LOSS", "START", "TAKES", "SCALED LOSS")
 		for i, c := range m.Candidates {
 			var moves []string
@@ -183,7 +186,7 @@ func printMigration(w io.Writer, m api.Migration) {
 			if i+1 == m.Chosen {
 				number += "*"
 			}
-			t.Row(number, strings.Join(moves, " "), cli.Bytes(c.Bytes), fmt.Sprintf("%.4g", c.Loss), cli.Time(c.Start), cli.Seconds(c.Duration), fmt.Sprintf("%.4g", c.ScaledLoss))
+			t.Row(number, strings.Join(moves, " "), cli.Bytes(c.Bytes), loss(c.Loss), cli.Time(c.Start), cli.Seconds(c.Duration), loss(c.ScaledLoss))
 		}
 		t.Flush()
 	}

@@ -1,17 +1,18 @@
 package cli
 
 import (
+	"bufio"
 	"fmt"
 	"io"
 	"math"
 	"os"
 	"strconv"
 	"strings"
-	"text/tabwriter"
 	"time"
 	"unicode/utf8"
 
 	"github.com/dustin/go-humanize"
+	"github.com/rivo/uniseg"
 	"github.com/schollz/progressbar/v3"
 	"golang.org/x/term"
 )
@@ -79,11 +80,17 @@ func Seconds(s float64) string {
 func Time(t time.Time) string { return t.Local().Format(time.DateTime) }
 
 // Table prints aligned columns. Every cell passes through Text.
-type Table struct{ w *tabwriter.Writer }
+type Table struct {
+	w    io.Writer
+	rows [][]string
+}
+
+// columnGap is the spaces between two columns.
+const columnGap = 2
 
 // NewTable starts a table, with a heading row if one is given.
 func NewTable(w io.Writer, heading ...string) *Table {
-	t := &Table{tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)}
+	t := &Table{w: w}
 	if len(heading) > 0 {
 		t.Row(heading...)
 	}
@@ -92,15 +99,48 @@ func NewTable(w io.Writer, heading ...string) *Table {
 
 // Row adds a row.
 func (t *Table) Row(cells ...string) {
+	for len(cells) > 0 && cells[len(cells)-1] == "" {
+		cells = cells[:len(cells)-1]
+	}
 	safe := make([]string, len(cells))
 	for i, c := range cells {
 		safe[i] = Text(c)
 	}
-	fmt.Fprintln(t.w, strings.TrimRight(strings.Join(safe, "\t"), "\t"))
+	t.rows = append(t.rows, safe)
 }
 
-// Flush prints the rows. A failure to write is for Print to report.
-func (t *Table) Flush() { _ = t.w.Flush() }
+// Flush prints the rows. A row's last cell may run past its column. A failure to write is for Print to report.
+func (t *Table) Flush() {
+	var widths []int
+	for _, row := range t.rows {
+		for i := range len(row) - 1 {
+			if i == len(widths) {
+				widths = append(widths, 0)
+			}
+			widths[i] = max(widths[i], width(row[i]))
+		}
+	}
+	out := bufio.NewWriter(t.w)
+	for _, row := range t.rows {
+		for i, cell := range row {
+			fmt.Fprint(out, cell)
+			if i < len(row)-1 {
+				fmt.Fprint(out, strings.Repeat(" ", widths[i]-width(cell)+columnGap))
+			}
+		}
+		fmt.Fprintln(out)
+	}
+	_ = out.Flush()
+	t.rows = nil
+}
+
+// width is the columns that text takes on a terminal: two for a Chinese character, none for a combining accent.
+func width(text string) int {
+	if utf8.RuneCountInString(text) == len(text) {
+		return len(text)
+	}
+	return uniseg.StringWidth(text)
+}
 
 // Print lets text write to w, and returns the first error in writing, so that
 // text need not check each line.
