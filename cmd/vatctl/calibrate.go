@@ -10,6 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/vatd-project/vatd/cmd/internal/cli"
+	"github.com/vatd-project/vatd/cmd/internal/textfile"
 	"github.com/vatd-project/vatd/cmd/vatctl/internal/tracefile"
 	"github.com/vatd-project/vatd/daemon/api"
 	"github.com/vatd-project/vatd/policy/trace"
@@ -81,7 +82,7 @@ func sampleSegments(cmd *cobra.Command, input *traceInput, path string) ([][]api
 		segments = append(segments, current)
 	}
 	if err == nil && len(segments) == 0 {
-		err = cli.BadInputf("%s: the trace holds no reads or writes; check that it is the right file", path)
+		err = cli.BadInputf("%s: the trace holds no reads or writes; check that it is the right file", textfile.Name(path))
 	}
 	return segments, err
 }

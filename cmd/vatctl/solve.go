@@ -114,10 +114,7 @@ type solveFile struct {
 }
 
 func readSolveFile(path string) (solveFile, error) {
-	f := solveFile{name: path}
-	if path == "-" {
-		f.name = "standard input"
-	}
+	f := solveFile{name: textfile.Name(path)}
 	var err error
 	if f.text, err = textfile.Read(path, solveFileLimit); err != nil {
 		return f, err

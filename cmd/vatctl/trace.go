@@ -15,6 +15,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/vatd-project/vatd/cmd/internal/cli"
+	"github.com/vatd-project/vatd/cmd/internal/textfile"
 	"github.com/vatd-project/vatd/cmd/vatctl/internal/tracefile"
 	"github.com/vatd-project/vatd/daemon/config"
 	"github.com/vatd-project/vatd/policy/device"
@@ -150,7 +151,7 @@ func (f *traceFlags) runStreams(a *app, cmd *cobra.Command, path string, by trac
 	}
 	fit, err := fitter.Fit(model)
 	if err != nil {
-		return cli.BadInputf("%s: %w", path, err)
+		return cli.BadInputf("%s: %w", textfile.Name(path), err)
 	}
 	out := streamsFile{traceSummary: traceSummary{format, fit.Requests, fit.Reads, fit.Duration().Seconds(), finiteOrNil(fit.Response)}}
 	for _, s := range fit.Streams {
@@ -166,7 +167,7 @@ func (f *traceFlags) runStreams(a *app, cmd *cobra.Command, path string, by trac
 	}
 	if f.replay {
 		if err := out.compare(replay.Percentiles(model, 0.95)); err != nil {
-			return cli.BadInputf("%s: %w", path, err)
+			return cli.BadInputf("%s: %w", textfile.Name(path), err)
 		}
 	}
 	return show(a, cmd, out, out.print)
@@ -247,7 +248,7 @@ func (f *traceFlags) runObjects(a *app, cmd *cobra.Command, path string, by trac
 	}
 	totals, table, err := objects.Table()
 	if err != nil {
-		return cli.BadInputf("%s: %w", path, err)
+		return cli.BadInputf("%s: %w", textfile.Name(path), err)
 	}
 	rows := func(yield func(traceObject) bool) {
 		for o := range table {

@@ -44,15 +44,23 @@ func (c *counter) Read(p []byte) (int, error) {
 	return n, err
 }
 
+// Name is how messages should refer to the file at path.
+func Name(path string) string {
+	if path == "-" {
+		return "standard input"
+	}
+	return path
+}
+
 // Open opens path, or standard input for "-".
 func Open(path string) (*File, error) {
-	f := &File{name: "standard input", raw: &counter{file: os.Stdin}}
+	f := &File{name: Name(path), raw: &counter{file: os.Stdin}}
 	if path != "-" {
 		file, err := os.Open(path)
 		if err != nil {
 			return nil, err
 		}
-		f.name, f.raw.file = path, file
+		f.raw.file = file
 	}
 	if info, err := f.raw.file.Stat(); err == nil && info.Mode().IsRegular() {
 		f.size = info.Size()

@@ -54,7 +54,7 @@ func whole(what string, field []byte, unit int64) (int64, error) {
 	return n * unit, nil
 }
 
-var fioHeader = regexp.MustCompile(`(?i)(^|[\r\n])\s*fio\s+version\s+\d+\s+iolog`)
+var fioHeader = regexp.MustCompile(`(?i)(^|[\r\n])[\s\pZ]*fio[\s\pZ]+version[\s\pZ]+\d+[\s\pZ]+iolog`)
 
 // fioLog reads the iolog of fio. Version 3 starts each line with a time in
 // microseconds. Version 2 has only its wait actions to tell the time by.
@@ -65,7 +65,7 @@ type fioLog struct {
 }
 
 func (f *fioLog) line(fields [][]byte) error {
-	if len(fields) == 4 && bytes.EqualFold(fields[0], []byte("fio")) && bytes.EqualFold(fields[3], []byte("iolog")) {
+	if len(fields) >= 4 && bytes.EqualFold(fields[0], []byte("fio")) && bytes.EqualFold(fields[3], []byte("iolog")) {
 		if f.version = string(fields[2]); f.version != "2" && f.version != "3" {
 			return fmt.Errorf("iolog version %.10s is not known; versions 2 and 3 are", f.version)
 		}

@@ -152,7 +152,12 @@ func (w *rowReader) at() (time.Duration, error) {
 func splitNumber(plain []byte) (whole int64, fraction float64, ok bool) {
 	if bytes.ContainsAny(plain, "eE-") {
 		x, err := strconv.ParseFloat(string(plain), 64)
-		return int64(x), x - math.Trunc(x), err == nil && math.Abs(x) < 1<<53
+		if err != nil || math.Abs(x) >= 1<<53 {
+			return 0, 0, false
+		} else if math.Signbit(x) {
+			return int64(x), x - math.Trunc(x), true
+		}
+		plain = strconv.AppendFloat(nil, x, 'f', -1, 64) // the digits as they were written, without the float's error
 	}
 	var badWhole, badFraction error
 	if point := bytes.IndexByte(plain, '.'); point >= 0 {

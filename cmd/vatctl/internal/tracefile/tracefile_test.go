@@ -27,6 +27,8 @@ var samples = []struct{ format, source, text string }{
 	{"spc", "3", "3,2,4096,R,1,7,7\n3,0,512,W,2.5,7,7\n"},
 	{"fio", "/a b", "fio version 3 iolog\n1 /a b add\n100 /a b read 1024 4096\n200 /a b sync 0 0\n1500100 /a b write 0 512\n"},
 	{"fio", "f", "fio version 2 iolog\nf open\nf read 1024 4096\nf wait 1500000 0\nf write 0 512\nf close\n"},
+	{"fio", "f", "fio\u00a0version 3 iolog of Monday\n100 f read 1024 4096\n1500100 f write 0 512\n"},
+	{"csv", "all", "time,op,offset,size\n1.456095145133076E+09,R,1024,4096\n1456095146.633076,W,0,512\n"},
 	{"blkparse", "8,0", `Input file sda.blktrace.0 added
   8,0    3        1     0.000000000   697  Q   R 2 + 8 [a b]
   8,0    3        2     0.000001000   697  D   R 2 + 8 [a b]
