@@ -18,7 +18,8 @@ import (
 
 // An Allowance is what the promises on a disk leave for vatd's own work.
 type Allowance struct {
-	Disk  string // equal for the vats that share it
+	// Disk is equal for the vats that share it. For a block device it is its directory in sysfs.
+	Disk  string
 	Model device.Model
 	Share float64 // of the disk's time; above 0
 	Piece int64   // the most bytes in one request
@@ -150,8 +151,10 @@ type disk struct {
 	head      chan struct{}             // full while somebody is first in line; the rest wait in order
 	changed   wake.Signal
 
-	mu   sync.Mutex
-	debt float64 // seconds of the disk's time, which the share pays off
+	mu sync.Mutex
+	// debt is seconds of the disk's time, which the share pays off. Work that comes late may
+	// catch up by one piece, so it goes below 0 by that much.
+	debt float64
 	at   time.Time
 }
 
@@ -169,7 +172,8 @@ func (d *disk) charge(seconds float64) time.Duration {
 	if a == nil {
 		return 0
 	}
-	d.debt, d.at = max(max(d.debt-a.Share*now.Sub(d.at).Seconds(), 0)+seconds, 0), now
+	least := -a.PieceTime()
+	d.debt, d.at = max(max(d.debt-a.Share*now.Sub(d.at).Seconds(), least)+seconds, least), now
 	if seconds < 0 {
 		d.changed.Send()
 	}
@@ -190,5 +194,8 @@ func (d *disk) await(ctx context.Context, seconds float64) error {
 		}
 	}
 	d.charge(seconds)
+	if a := d.allowance.Load(); a != nil {
+		a.awaitLull(ctx)
+	}
 	return nil
 }

@@ -49,7 +49,8 @@ func TestTheVatsOfADiskKeepToItsShare(t *testing.T) {
 		synctest.Test(t, func(t *testing.T) {
 			var gs Gates
 			gs.Limit(c.limits)
-			if took := commits(t, &gs, c.admitted, c.each); math.Abs(took-c.want) > 0.02*c.want {
+			// The first and the last piece make a difference of up to one spacing each.
+			if took := commits(t, &gs, c.admitted, c.each); math.Abs(took-c.want) > min(2*0.16, c.want/10) {
 				t.Errorf("%s: %g s, want %g", name, took, c.want)
 			}
 		})
