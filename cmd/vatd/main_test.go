@@ -4,6 +4,10 @@ import (
 	"testing"
 
 	"github.com/vatd-project/vatd/cmd/internal/rig"
+	"github.com/vatd-project/vatd/cmd/internal/slowdisk"
 )
 
-func TestMain(m *testing.M) { rig.Main(m) }
+func TestMain(m *testing.M) {
+	slowdisk.ServeIfAsked()
+	rig.Main(m)
+}
