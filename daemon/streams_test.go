@@ -17,14 +17,20 @@ import (
 	"github.com/vatd-project/vatd/daemon/api"
 )
 
-// streamsBench has vat "slow" in memory and vat "other" on the test's disk. So
-// they are two devices, and the machine's other I/O does not reach the first, and is nothing to the second's limit.
-func streamsBench(t *testing.T) *bench {
+// memoryDir makes a folder on a file system that the machine's other I/O does not load.
+func memoryDir(t *testing.T) string {
 	memory, err := os.MkdirTemp("/dev/shm", "vatd-")
 	if err != nil {
 		t.Skip("needs /dev/shm")
 	}
 	t.Cleanup(func() { must(t, os.RemoveAll(memory)) })
+	return memory
+}
+
+// streamsBench has vat "slow" in memory and vat "other" on the test's disk. So
+// they are two devices, and the machine's other I/O does not reach the first, and is nothing to the second's limit.
+func streamsBench(t *testing.T) *bench {
+	memory := memoryDir(t)
 	return startBench(t, `alpha = 0.5
 [[vat]]
 name = "slow"
