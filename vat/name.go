@@ -7,6 +7,13 @@ import (
 	"golang.org/x/sys/unix"
 )
 
+// Absent reports in one system call that there is nothing at path below root. It follows links
+// and mounts on the way, so it proves nothing of what is there, and only true can be relied on.
+func Absent(root, path string) bool {
+	var st unix.Statx_t
+	return errors.Is(statx(unix.AT_FDCWD, root+"/"+path, &st), unix.ENOENT)
+}
+
 // CheckName says, before any data is written, why a draft could not be published at
 // path: ENOTDIR for something in the way, or EEXIST for a name that is no regular file's.
 func (v *Vat) CheckName(path string) error {
@@ -15,6 +22,9 @@ func (v *Vat) CheckName(path string) error {
 		dir, name, err := v.parent(at)
 		if err == nil {
 			err = statx(dir, name, &st)
+			if errors.Is(err, fs.ErrNotExist) { // its directory has opened, so nothing above is in the way
+				return nil
+			}
 		}
 		switch kind := st.Mode & unix.S_IFMT; {
 		case errors.Is(err, fs.ErrNotExist):

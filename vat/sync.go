@@ -53,11 +53,12 @@ func (v *Vat) syncDirs(dirs iter.Seq[string]) (gone bool, err error) {
 // A shutdown lasts until the unmount, so if a file still opens, the syncs before were real.
 func (v *Vat) checkAlive() error {
 	v.Forget()
-	file, err := v.OpenFile(ownDir + "/" + markerFile)
+	const marker = ownDir + "/" + markerFile
+	fd, err := openat(v.root(), marker, readFlags, 0)
 	if errors.Is(err, fs.ErrNotExist) {
 		return fmt.Errorf("%w: that of %s has just gone", ErrUnmarked, v.path)
-	} else if err != nil {
-		return err
+	} else if err == nil {
+		err = unix.Close(fd)
 	}
-	return file.Close()
+	return v.fail("open", marker, err)
 }

@@ -33,6 +33,9 @@ func (c *Client) ReportFailure(ctx context.Context, req api.FailureReport) error
 // putAttempts is how often Put tries when vats fail under it.
 const putAttempts = 3
 
+// smallPut is the most that is quicker to send than to ask about. It fits a socket's buffer, so a refusal is still heard.
+const smallPut = 64 << 10
+
 // Put stores data as one object. If it returns no error, the object is whole and
 // would survive a power cut; a part of one is never seen. If data can seek, a
 // write that a failing vat breaks off is made again elsewhere.
@@ -45,8 +48,13 @@ func (c *Client) Put(ctx context.Context, req api.PutRequest, data io.Reader) (a
 		canSeek = err == nil
 	}
 	for attempt := 1; ; attempt++ {
-		body := &upload{data: data}
+		// An overwrite always asks: once given up, it must not land after a later one.
+		body := &upload{data: data, unasked: canSeek && !req.Overwrite && req.Size > 0 && req.Size <= smallPut}
 		stored, err := c.put(ctx, req, body)
+		if err != nil && body.unasked { // a refusal leaves the data unread, as for any other put
+			body.stop()
+			_, _ = seeker.Seek(start, io.SeekStart) // the put's own error matters more
+		}
 		// A daemon of an earlier release does not know of unique names.
 		refusedUnique := req.Unique && !req.Overwrite && route.HasCode(err, api.CodeBadRequest)
 		if !canSeek || attempt == putAttempts || !route.HasCode(err, api.CodeUnavailable) && !refusedUnique {
@@ -79,7 +87,9 @@ func (c *Client) put(ctx context.Context, req api.PutRequest, body *upload) (api
 	if req.Size == 0 {
 		r.ContentLength = -1
 	}
-	r.Header.Set("Expect", "100-continue")
+	if !body.unasked {
+		r.Header.Set("Expect", "100-continue")
+	}
 	stored, err := exchange[api.Stored](c, r)
 	if failed := body.failure(); err != nil && failed != nil {
 		return stored, fmt.Errorf("read the data to store: %w", failed)
@@ -90,7 +100,8 @@ func (c *Client) put(ctx context.Context, req api.PutRequest, body *upload) (api
 // upload tells a fault of the data from one of the connection, and lets the data
 // be taken back from net/http, which may go on reading after the answer has come.
 type upload struct {
-	size int64 // 0 if unknown
+	size    int64 // 0 if unknown
+	unasked bool  // it is sent without waiting for the daemon to want it
 
 	reading sync.Mutex
 	data    io.Reader // nil once stopped

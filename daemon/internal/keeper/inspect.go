@@ -170,7 +170,7 @@ const patienceToFind = time.Second
 // Find says whether the vat has a file at path, and returns it with the label
 // that the index gives it. It asks the disk if that answers, and else the index.
 func (k *Keeper) Find(path string) (f store.File, found bool) {
-	seen := k.Look(path)
+	seen := k.look(path, false)
 	return seen.File, seen.Found
 }
 
@@ -184,8 +184,13 @@ type Sighting struct {
 }
 
 // Look is Find, and also says who has answered.
-func (k *Keeper) Look(path string) (seen Sighting) {
+func (k *Keeper) Look(path string) Sighting { return k.look(path, true) }
+
+// look checks the marker before it says that the disk lacks a file. Without
+// proveAbsence it spares itself that where the index, which would answer instead, lacks it too.
+func (k *Keeper) look(path string, proveAbsence bool) (seen Sighting) {
 	seen.File, seen.Found = k.indexed(path)
+	glanceWillDo := !proveAbsence && !seen.Found
 	if elapsed(&k.activity.loop) > 2*patienceToFind || k.finding.Load() > 0 {
 		return seen
 	}
@@ -194,6 +199,10 @@ func (k *Keeper) Look(path string) (seen Sighting) {
 	answered := make(chan struct{})
 	go func() {
 		defer close(answered)
+		if glanceWillDo && vat.Absent(k.path, path) {
+			err = fs.ErrNotExist
+			return
+		}
 		var v *vat.Vat
 		v, err = k.Open()
 		if err == nil {
