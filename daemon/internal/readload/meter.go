@@ -74,6 +74,8 @@ type Load struct {
 	// Device is all that the disk's counters show, and Busy the share of time that it took.
 	Device Flow
 	Busy   float64
+	// Gets is the part of Device that vatd read for its callers. Its scans and moves are no part of Device.
+	Gets Flow
 	// Responses counts since the disk appeared, and is zero if it has no counters.
 	Responses Responses
 
@@ -106,8 +108,8 @@ type disk struct {
 	probed     bool // since the last sample
 	read, busy float64
 	device     Flow
-	// unclassed and written are parts of device.
-	unclassed, written Flow
+	// unclassed, gets and written are parts of device.
+	unclassed, gets, written Flow
 	// outside shares out other programs' reads, and served vatd's own.
 	outside, served sharer
 }
@@ -149,12 +151,13 @@ func (m *Meter) Sample(now time.Time) {
 		d := m.disks[key]
 		vats := slices.DeleteFunc(slices.Clone(m.vats), func(v *Vat) bool { return v.disk != d })
 		classed, unclassed := m.creditOutside(d, vats, grown.read.Less(grown.own), seconds)
-		ownWork := grown.own.Less(d.creditServed(vats, grown.own))
+		gets := d.creditServed(vats, grown.own)
+		ownWork := grown.own.Less(gets)
 		all := grown.read.Plus(grown.written)
 		if all.Requests > 0 {
 			grown.busy *= 1 - ownWork.Requests/all.Requests
 		}
-		read := classed.Plus(unclassed).Plus(grown.own.Less(ownWork)).Bytes
+		read := classed.Plus(unclassed).Plus(gets).Bytes
 		for _, v := range vats {
 			read, v.uncounted = read+v.uncounted, 0
 		}
@@ -164,6 +167,7 @@ func (m *Meter) Sample(now time.Time) {
 		fade := func(rate *Flow, amount Flow) { *rate = rate.Times(keep).Plus(amount.Times((1 - keep) / seconds)) }
 		fade(&d.device, all.Less(ownWork))
 		fade(&d.unclassed, unclassed)
+		fade(&d.gets, gets)
 		fade(&d.written, grown.written)
 		d.busy = keep*d.busy + (1-keep)*min(grown.busy/seconds, 1)
 		for _, v := range vats {
@@ -240,6 +244,6 @@ func (v *Vat) Load() Load {
 	if d.counted() {
 		sources = slices.Insert(sources, 0, filepath.Base(d.dir))
 	}
-	return Load{Disk: d.key, Source: strings.Join(sources, "+"), Read: d.read + v.uncounted/shownMemory, Unclassed: d.unclassed, DeviceWrites: d.written, Reads: v.readRates,
+	return Load{Disk: d.key, Source: strings.Join(sources, "+"), Read: d.read + v.uncounted/shownMemory, Unclassed: d.unclassed, Gets: d.gets, DeviceWrites: d.written, Reads: v.readRates,
 		Device: d.device, Busy: d.busy, Responses: Responses{d.last.read.Requests + d.last.written.Requests, d.last.waited}, Classes: v.rates, Outside: v.outsideSampled}
 }

@@ -107,6 +107,7 @@ func TestWhatCountsAsUndeclared(t *testing.T) {
 		"the stream, outside": {readload.Load{Device: requests(20), Busy: 0.2, Classes: map[string]readload.Usage{"c": {Outside: requests(20)}}}, 0},
 		"more than declared":  {readload.Load{Classes: map[string]readload.Usage{"c": {Declared: requests(15), Outside: requests(30)}}}, 0.25},
 		"plain puts":          {readload.Load{Device: requests(10), Busy: 0.1, Classes: map[string]readload.Usage{"c": {Plain: requests(10)}}}, 0},
+		"gets":                {readload.Load{Device: requests(30), Gets: requests(20), Busy: 0.3}, 0.1},
 		"another class":       {readload.Load{Classes: map[string]readload.Usage{"d": {Outside: requests(30)}}}, 0.3},
 		"a sequential backup": {readload.Load{Device: requests(200), Busy: 0.4}, 0.4},
 		"a parallel device":   {readload.Load{Device: requests(30), Busy: 1}, 0.3},

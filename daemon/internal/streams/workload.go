@@ -127,7 +127,7 @@ func (d disk) undeclared() admission.Stream {
 			}
 			known += cost(m, u.Outside)
 		}
-		known += cost(m, site.written) // the meter has taken vatd's reads out of the counters already
+		known += cost(m, site.written)
 	}
 	// Of the disk's other work nothing is known but its counters. The model would
 	// charge a seek for each request of a sequential run, and the busy time
@@ -136,6 +136,7 @@ func (d disk) undeclared() admission.Stream {
 	all := load.Busy
 	if m := d.model(""); m != nil {
 		all = min(all, cost(m, load.Device))
+		known += cost(m, load.Gets)
 	}
 	if all > known {
 		add(load.Device.Requests*(1-known/all), all-known, 1)
