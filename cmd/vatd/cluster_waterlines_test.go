@@ -34,25 +34,23 @@ curve = { points = [["0s", 95], ["1330h", 0]] }
 // The same stream goes into three nodes and, at the same time, into one node that
 // has all three vats. Dealing by capacity would overload the two vats that take both classes.
 func TestClusterFillsLikeOneNode(t *testing.T) {
-	const epoch = "epoch = \"250ms\"\n"
 	c, all := newClusterRig(t, nil), ""
 	for i, name := range []string{"small", "medium", "large"} {
-		c.add("node-"+name, epoch+clusterVat(name, 4*(i+1))+waterlineClasses, "")
+		c.add("node-"+name, clusterVat(name, 4*(i+1))+waterlineClasses, "")
 		all += clusterVat(name, 4*(i+1))
 	}
 	c.awaitPlan("dear", c.nodes...)
-	alone := rig.New(t, "alone", epoch+all+waterlineClasses).Start()
+	alone := rig.New(t, "alone", all+waterlineClasses).Start()
 	entries := []*rig.Node{c.nodes[0], alone}
 	for _, n := range entries {
 		rig.Eventually(t, "the plan has every vat", func() bool { return len(rig.JSON[api.Plan](n, "plan").Shares["dear"]) == 3 })
 	}
 
-	// The vats hold some 300 files, and 40 come in an epoch.
-	const files, batch, settled, meanSize, pace = 1200, 8, 450, 80 << 10, 50 * time.Millisecond
+	// The vats hold some 300 files. Epochs go by the stream too, and not by the clock.
+	const files, batch, perEpoch, settled, meanSize = 1000, 8, 24, 450, 80 << 10
 	first := time.Now().UTC().Add(-files * time.Hour)
 	var spreads [2][]float64
-	for next, tick := 0, time.Tick(pace); next < files && !t.Failed(); next += batch {
-		<-tick
+	for next := 0; next < files && !t.Failed(); next += batch {
 		var writers sync.WaitGroup
 		for i := next; i < next+batch; i++ {
 			data := seededBytes(i, 1+i*7919%(2*meanSize))
@@ -71,6 +69,10 @@ func TestClusterFillsLikeOneNode(t *testing.T) {
 			if lines := waterlinesOf(t, entry); next >= settled && len(lines) == 3 && slices.Min(lines) > 0 {
 				spreads[i] = append(spreads[i], slices.Max(lines)-slices.Min(lines))
 			}
+			if next%perEpoch == 0 {
+				_, err := entry.Client.RunEpoch(t.Context())
+				rig.Must(t, err)
+			}
 		}
 	}
 	for _, n := range append(c.nodes, alone) {
@@ -86,8 +88,8 @@ func TestClusterFillsLikeOneNode(t *testing.T) {
 	}
 	three, one := stat.Mean(spreads[0], nil), stat.Mean(spreads[1], nil)
 	t.Logf("the highest and the lowest waterline were %.2f apart on three nodes, and %.2f on one", three, one)
-	// Both are near 1.3, which is 18 files. Beside a busy processor their difference has a standard deviation of 0.3.
-	if three > one+1.2 || one > 3.5 {
+	// Both are near 0.65, which is nine files. Their difference is 0.1, with a standard deviation of 0.06 even on a busy machine.
+	if three > one+0.5 || one > 2 {
 		t.Error("the waterlines are too far apart")
 	}
 }
