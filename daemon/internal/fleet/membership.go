@@ -38,9 +38,10 @@ type Membership struct {
 	Log    *slog.Logger
 	Alerts *event.Alerts
 
-	etcd     *cluster.Etcd
-	identity atomic.Pointer[cluster.Identity]
-	changed  wake.Signal // sent when the coordinator's list of members changes
+	etcd      *cluster.Etcd
+	identity  atomic.Pointer[cluster.Identity]
+	etcdFiles atomic.Pointer[etcdFiles] // as of the last reload or connection
+	changed   wake.Signal               // sent when the coordinator's list of members changes
 
 	// What Announce last told.
 	toldSetup *vats.Setup
@@ -74,6 +75,7 @@ func (m *Membership) LoadIdentity() error {
 		return err
 	}
 	m.identity.Store(identity)
+	m.etcdFiles.Store(new(readEtcdFiles(m.Config)))
 	for _, other := range m.Peers.All().Nodes {
 		if other.client != nil {
 			other.client.Reconnect()
@@ -96,6 +98,7 @@ func (m *Membership) checkIdentity() error {
 
 func (m *Membership) etcdCredentials() (cluster.Credentials, error) {
 	c, identity := m.Config, m.identity.Load()
+	m.etcdFiles.Store(new(readEtcdFiles(c)))
 	credentials := cluster.Credentials{Username: c.EtcdUser}
 	var err error
 	if c.EtcdCA != "" || c.EtcdCert != "" || strings.HasPrefix(c.Etcd[0], "https://") {
@@ -189,8 +192,9 @@ func (m *Membership) raiseAlerts() {
 	} else if degraded != "" {
 		degraded = "degraded, and placing by the last plan: " + degraded
 	}
-	var expiring error
-	if identity, soon := m.identity.Load(), time.Now().Add(expiryNotice); soon.After(identity.Expires()) {
+	soon := time.Now().Add(expiryNotice)
+	expiring := m.etcdFiles.Load().checkEnds(soon)
+	if identity := m.identity.Load(); soon.After(identity.Expires()) {
 		expiring = identity.CheckDates(soon)
 	}
 	m.Alerts.Set(event.ClusterDegraded, "", degraded)
