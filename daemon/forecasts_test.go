@@ -36,4 +36,14 @@ func TestEpochPlansForTheForecast(t *testing.T) {
 		must(t, json.Unmarshal(text, &state))
 		return state.Classes[0].Incoming > 0.9*1000*1800 && state.Classes[0].Incoming < 1.1*1000*1800
 	})
+
+	b.stop()
+	state, err = store.Open(b.path("state"))
+	must(t, err)
+	defer state.Close()
+	steps := 0
+	must(t, store.NewTable[api.Epoch](state, "traffic").Backward(func(api.Epoch) bool { steps++; return true }))
+	if steps == 0 {
+		t.Error("the half hour in which the daemon stopped is not stored")
+	}
 }

@@ -31,7 +31,7 @@ read load level. STATE.json ("-" for standard input) looks like this:
    "classes": [{"name": "c0", "incoming": 1e9, "value": 80, "read_rate": 1e-4, "vats": ["v0"]}],
    "stored":  [{"vat": "v0", "class": "c0", "value": 37, "bytes": 1e9}]}
 
-'vatctl plan --state' writes a running node's. docs/placement.md lists the
+'vatctl plan --state' writes a running node's. docs/input-files.md lists the
 optional fields. The gap is the proven relative distance from the optimum.`,
 		Example: `  vatctl solve state.json
   vatctl solve state.json --mps state.mps && clp state.mps -dualsimplex`,

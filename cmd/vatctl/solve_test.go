@@ -1,10 +1,13 @@
 package main
 
 import (
+	"math"
 	"reflect"
 	"testing"
 
 	"pgregory.net/rapid"
+
+	"github.com/vatd-project/vatd/policy/placement"
 )
 
 const solveSample = `{"alpha": 0.5, "max_share_change": 0.25,
@@ -30,4 +33,19 @@ func TestSolveScannerAgreesWithEncodingJSON(t *testing.T) {
 			}
 		}
 	})
+}
+
+// The loads are level where 20 MB/s + share · 50 MB/s = (1 − share) · 50 MB/s.
+func TestSolveLevelsTheReadsOfTheManualsExample(t *testing.T) {
+	file, err := readSolveFile("../../docs/examples/state.json")
+	if err != nil {
+		t.Fatal(err)
+	}
+	for alpha, want := range map[float64]float64{solveDefaultAlpha: 0.3, 1: 1} {
+		file.state.Alpha = alpha
+		plan, err := placement.Solve(t.Context(), file.state)
+		if got := plan.Shares["video"]["a"]; err != nil || math.Abs(got-want) > 1e-6 {
+			t.Errorf("with α = %g vat a gets %g, want %g: %v", alpha, got, want, err)
+		}
+	}
 }
