@@ -116,11 +116,14 @@ curve = { shape = "constant", initial = 50 }
 	p.b.SlowDown()
 	p.Start()
 	defer p.Stop()
-	if c.name != "scan" {
+	length := promiseRun
+	if c.name == "scan" {
+		length *= 3 // it stops with the scan
+	} else {
 		p.awaitScan(names)
 	}
 
-	ctx, stop := context.WithTimeout(b.Context(), promiseRun)
+	ctx, stop := context.WithTimeout(b.Context(), length)
 	defer stop()
 	var done float64
 	var worker sync.WaitGroup

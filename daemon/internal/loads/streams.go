@@ -43,8 +43,10 @@ func (l *Streams) sites(s *vats.Setup) []streams.Site {
 		sites[i] = streams.Site{Vat: k.Name(), Model: l.Devices.Model(k), Load: k.Meter().Load(), Accepts: func(name string) bool {
 			return s.Class(name).Accepts(k.Name(), k.Config.Labels)
 		}}
+		st := k.Status()
+		sites[i].Scanning = st.Scanning
 		// A full vat can still be read, and one that is being scanned soon opens.
-		if st := k.Status(); !st.Open && st.State != api.StateFull && (st.State != api.StateScanning || st.ID == "") {
+		if !st.Open && st.State != api.StateFull && (st.State != api.StateScanning || st.ID == "") {
 			sites[i].Closed = "is " + string(st.State)
 		}
 	}

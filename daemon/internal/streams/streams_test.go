@@ -121,6 +121,14 @@ func TestWhatCountsAsUndeclared(t *testing.T) {
 	}
 }
 
+func TestADirectStreamIsNoUndeclaredLoadBeforeItsDirectoryIsWatched(t *testing.T) {
+	s, x := site("a", "a"), stream("x", 20, 1)
+	s.Load, s.Scanning, x.Vat = readload.Load{Device: readload.Flow{Requests: 30, Bytes: 30e6}, Busy: 0.3}, true, "a"
+	if got := utilization(disk{[]Site{s}, []*Entry{{Stream: x}}}.workload()); math.Abs(got-0.3) > 1e-9 {
+		t.Errorf("%g of the device, which is 0.3 busy", got)
+	}
+}
+
 func TestReviewFlagsAndClears(t *testing.T) {
 	b, sites := newBook(t), []Site{site("a", "a")}
 	admit(t, b, sites, stream("x", 10, 0.05))

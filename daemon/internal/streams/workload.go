@@ -18,6 +18,8 @@ type Site struct {
 	// Closed says why it takes no new streams, if it does not.
 	Closed  string
 	Accepts func(class string) bool
+	// Scanning says that some of its directories may not be watched yet, so that reads in them show only in the counters.
+	Scanning bool
 
 	written readload.Flow // by vatd, per second
 }
@@ -112,6 +114,7 @@ func (d disk) undeclared() admission.Stream {
 		if m == nil {
 			continue
 		}
+		outside := 0.0
 		for class, u := range site.Load.Classes {
 			// I/O outside vatd cannot be traced to a stream, so the class's streams
 			// are credited with it, as far as their declarations go.
@@ -125,9 +128,12 @@ func (d disk) undeclared() admission.Stream {
 				extra := u.Outside.Times(1 - max(allowed, 0)/u.Outside.Bytes)
 				add(extra.Requests, cost(m, extra), 0)
 			}
-			known += cost(m, u.Outside)
+			outside += cost(m, u.Outside)
 		}
-		known += cost(m, site.written)
+		if site.Scanning { // or the streams' own load would hold back the scan that is to explain it
+			outside = max(outside, d.directLoad(site.Vat, m))
+		}
+		known += outside + cost(m, site.written)
 	}
 	// Of the disk's other work nothing is known but its counters. The model would
 	// charge a seek for each request of a sequential run, and the busy time
@@ -144,6 +150,17 @@ func (d disk) undeclared() admission.Stream {
 	mean := work / requests
 	return admission.Stream{Name: "(undeclared)", Rate: min(requests, 1e9), ServiceMean: min(mean, 1e4),
 		ServiceVariance: min(max(squares/requests-mean*mean, 0), 1e4*mean*mean)}
+}
+
+// directLoad is the share of the disk's time that a vat's direct streams have declared, on average.
+func (d disk) directLoad(vat string, m *device.Model) float64 {
+	var direct admission.Workload
+	for _, e := range d.entries {
+		if e.Vat == vat && e.Via != api.ViaPut && e.Via != api.ViaGet {
+			direct.Streams = append(direct.Streams, declared(e.Stream, m))
+		}
+	}
+	return utilization(direct)
 }
 
 // cost is the share of a device's time that a flow per second takes.
