@@ -89,7 +89,7 @@ func TestClusterFillsLikeOneNode(t *testing.T) {
 	three, one := stat.Mean(spreads[0], nil), stat.Mean(spreads[1], nil)
 	t.Logf("the highest and the lowest waterline were %.2f apart on three nodes, and %.2f on one", three, one)
 	// Both are near 0.65, which is nine files. Their difference is 0.1, with a standard deviation of 0.06 even on a busy machine.
-	if three > one+0.5 || one > 2 {
+	if three > one+0.4 || one > 2 {
 		t.Error("the waterlines are too far apart")
 	}
 }
