@@ -43,6 +43,7 @@ type bench struct {
 	patience     keeper.Patience
 	loopPatience time.Duration
 	onStep       func(name string)
+	onUpload     func(*os.File)
 	onLog        atomic.Pointer[func(message string)] // called by whatever logs, before it does
 
 	logMu sync.Mutex
@@ -98,7 +99,7 @@ func (b *bench) start() *bench {
 	cfg, err := b.load()
 	must(b.t, err)
 	b.node, err = Start(Options{Config: cfg, Log: slog.New(benchHandler{slog.NewTextHandler(b, nil), b}), patience: b.patience, loopPatience: b.loopPatience,
-		moveStep: b.onStep, wall: func() time.Time { return time.Now().Add(time.Duration(b.skew.Load())) }})
+		moveStep: b.onStep, uploaded: b.onUpload, wall: func() time.Time { return time.Now().Add(time.Duration(b.skew.Load())) }})
 	must(b.t, err)
 	b.t.Cleanup(func() {
 		if b.node != nil {

@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"log/slog"
 	"net"
+	"os"
 	"reflect"
 	"sync"
 	"time"
@@ -57,6 +58,7 @@ type Options struct {
 	patience     keeper.Patience
 	loopPatience time.Duration
 	moveStep     func(name string)
+	uploaded     func(*os.File)
 }
 
 // A Node is a running daemon.
@@ -139,7 +141,7 @@ func (n *Node) build(o Options, peers *fleet.Peers, stateChanged func(vat string
 	n.monitor = &health.Monitor{Vats: n.vats, Planner: n.planner, Traffic: traffic, Model: n.devices.Model, Store: n.store, Clock: clock, Log: n.log, Alerts: n.alerts}
 	n.watchdog = &health.Watchdog{Vats: n.vats, Planner: n.planner, Alerts: n.alerts, Beats: &health.Heartbeats{Patience: cmp.Or(o.loopPatience, health.DefaultPatience)}}
 	n.doubts = &objects.Doubts{Vats: n.vats, Names: &n.names, Store: n.store}
-	local := &objects.Local{Vats: n.vats, Names: &n.names, Doubts: n.doubts, Streams: n.streams, Decisions: n.decisions, Clock: clock, Plan: n.planner.Plan, MeanSize: traffic.MeanSize, Shelf: &versions.Shelf{}, Inflow: arrivals}
+	local := &objects.Local{Vats: n.vats, Names: &n.names, Doubts: n.doubts, Streams: n.streams, Decisions: n.decisions, Clock: clock, Plan: n.planner.Plan, MeanSize: traffic.MeanSize, Shelf: &versions.Shelf{}, OnUpload: o.uploaded, Inflow: arrivals}
 	n.fleet = &fleet.Fleet{Server: n.server, Vats: n.vats, Peers: peers, Objects: local, Pins: &objects.Pins{Vats: n.vats, Clock: clock},
 		Streams: n.streams, Decisions: n.decisions, Monitor: n.monitor, Planner: n.planner, Started: time.Now()}
 	n.fleet.Gaps, n.fleet.Settler = &versions.Gaps{Register: versions.OpenStoredGaps(n.store)}, &fleet.Settler{Fleet: n.fleet, Alerts: n.alerts}

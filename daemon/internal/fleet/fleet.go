@@ -269,8 +269,13 @@ func Ask[In, Out any](ctx context.Context, node Node, r route.Route[In, Out], in
 		return out, node.noAddress()
 	}
 	out, err = peer.Call[Out](ctx, node.client, r.Path, in)
+	if unknownTo(err) != "" && r.Earlier != nil {
+		out, err = peer.Call[Out](ctx, node.client, r.Path, r.Earlier(in))
+	}
 	if errors.Is(err, context.DeadlineExceeded) {
 		err = api.Errorf(api.CodeUnavailable, "node %s did not answer in time", node.Name)
+	} else if what := unknownTo(err); what != "" {
+		err = api.Errorf(api.CodeFailed, "node %s runs an earlier vatd, which knows no %s; upgrade that node first", node.Name, what)
 	}
 	return out, err
 }

@@ -190,7 +190,7 @@ func (f *Fleet) vouchDespiteAbsence(ctx context.Context, r read, found *search) 
 		if writing {
 			return errChanging
 		}
-		return api.Errorf(api.CodeUnavailable, "an overwrite of %q broke off, and may have been stored where %s cannot be asked; %s", r.path, found.unaskedText(), staleRemedy)
+		return api.Errorf(api.CodeUnavailable, "a put of %q broke off, and may have been stored where %s cannot be asked; %s", r.path, found.unaskedText(), staleRemedy)
 	}
 	gaps, err := f.Gaps.Known(ctx)
 	if err != nil {

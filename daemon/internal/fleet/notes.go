@@ -61,7 +61,7 @@ func (f *Fleet) beginNote(ctx context.Context, req api.PutRequest, found *search
 	if err == nil && strict {
 		err = f.checkNoRival(ctx, found)
 	}
-	if err == nil && strict && target == nil {
+	if target == nil && (err == nil || !strict) {
 		err = p.writeUnfinished(found)
 	}
 	if err != nil && strict {
@@ -75,12 +75,12 @@ func (f *Fleet) beginNote(ctx context.Context, req api.PutRequest, found *search
 // writeUnfinished keeps the gaps open in case the put is stored, and this node does not learn where.
 func (p *pendingNote) writeUnfinished(found *search) error {
 	note := versions.Note{Path: p.Path, Began: time.Now().UnixNano()}
-	if i := slices.IndexFunc(found.Latest, func(n versions.Note) bool { return n.Witness == p.Witness }); i >= 0 {
-		note = found.Latest[i]
+	if own, exists := p.book.Get(string(p.Path)); exists && !own.FollowedIn(found.notes) {
+		note = own
 	}
 	// With a new ID, a review that is under way cannot end it.
 	note.ID, note.Unfinished, note.Behind = rand.Text(), true, p.Behind
-	return p.book.Add(note, true)
+	return p.book.Add(note, p.durable)
 }
 
 // behind lists the vats on which an older copy or note could outlast a put.

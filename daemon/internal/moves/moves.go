@@ -70,7 +70,7 @@ func (m *Moves) Open(state *store.Store) {
 var (
 	sitesRoute   = route.Query[api.Empty, siteList]("/v1/peer/move/sites", route.Admin).ToAll(route.MemoryWait)
 	loadsRoute   = route.Query[api.Empty, advisor.Report]("/v1/peer/move/loads", route.Admin).ToAll(route.MemoryWait)
-	ordersRoute  = route.Command[orderList, api.Moves]("/v1/peer/move/orders", route.Admin).ToAll(route.MemoryWait)
+	ordersRoute  = route.Command[orderList, api.Moves]("/v1/peer/move/orders", route.Admin).ToAll(route.MemoryWait).OrEarlier(earlierOrders)
 	offerRoute   = route.Command[transfer.Offer, transfer.Verdicts]("/v1/peer/move/offer", route.Admin)
 	fillRoute    = route.Command[url.Values, transfer.Verdicts]("/v1/peer/move/fill", route.Admin)
 	publishRoute = route.Command[transfer.Publication, transfer.Verdicts]("/v1/peer/move/publish", route.Admin)
@@ -226,16 +226,19 @@ func (m *Moves) Peer(ctx context.Context, vat string) (transfer.Peer, error) {
 	if _, local := m.Vats.Current().Keeper(vat); local {
 		return m.Mover.Receiver, nil
 	} else if v := m.Peers.RemoteVat(ctx, vat); v != nil {
-		return movePeer{v.Owner}, nil
+		return movePeer{v.Owner, m.earlierOffer}, nil
 	}
 	return nil, api.Errorf(api.CodeUnavailable, "no node is known to have vat %s", vat)
 }
 
 // movePeer is another node's receiver.
-type movePeer struct{ node fleet.Node }
+type movePeer struct {
+	node    fleet.Node
+	earlier func(transfer.Offer) transfer.Offer
+}
 
 func (p movePeer) Offer(ctx context.Context, o transfer.Offer) (transfer.Verdicts, error) {
-	return fleet.Ask(ctx, p.node, offerRoute, o)
+	return fleet.Ask(ctx, p.node, offerRoute.OrEarlier(p.earlier), o)
 }
 
 func (p movePeer) Fill(ctx context.Context, b transfer.Batch, data io.Reader) (transfer.Verdicts, error) {

@@ -7,6 +7,7 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"os"
 	"slices"
 	"sync"
 	"time"
@@ -43,9 +44,11 @@ type Local struct {
 	Streams   *loads.Streams
 	Decisions *decisions.Log
 	Inflow    *inflow.Meter
-	Clock     *clock.Clock
-	Plan      func() *cluster.Plan
-	MeanSize  func(class string) int64
+	// OnUpload, which may be nil, lets a test date a put's file as a node with another clock would.
+	OnUpload func(*os.File)
+	Clock    *clock.Clock
+	Plan     func() *cluster.Plan
+	MeanSize func(class string) int64
 	// CheckSettled fails for a path that an interrupted move may have left on two vats.
 	CheckSettled func(path string) error
 	// FellowsElsewhere is FellowsHere on the other nodes.

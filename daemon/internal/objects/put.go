@@ -120,6 +120,9 @@ func (o *Local) store(ctx context.Context, p put, data io.Reader) (_ api.Stored,
 	if err == nil {
 		err = u.copyFrom(ctx, transfer, p.Stream.Request())
 	}
+	if err == nil && o.OnUpload != nil {
+		o.OnUpload(u.draft.File())
+	}
 	if err == nil {
 		// A stream that did not say that it puts has been charged for its data alone.
 		rest, err = http.NoBody, k.Gate().Commit(ctx, p.Stream != nil && p.Stream.Via == api.ViaPut, func() error {

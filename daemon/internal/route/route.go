@@ -10,6 +10,7 @@ package route
 import (
 	"encoding/json"
 	"errors"
+	"slices"
 	"time"
 
 	"github.com/vatd-project/vatd/daemon/api"
@@ -42,6 +43,9 @@ type Route[In, Out any] struct {
 	PathOf          func(*In) *api.Path
 	// Wait is set if several nodes are asked at once, and is how long each may take.
 	Wait time.Duration
+	// Earlier, if set, copies a request without the fields that a node of an earlier release
+	// refuses and can do without. A field that it cannot do without stays, so that the call fails.
+	Earlier func(In) In
 }
 
 // Roles holds the lowest role that may call each path. It is filled only while
@@ -66,6 +70,12 @@ func (r Route[In, Out]) ToAll(wait time.Duration) Route[In, Out] {
 	return r
 }
 
+// OrEarlier sets Earlier.
+func (r Route[In, Out]) OrEarlier(earlier func(In) In) Route[In, Out] {
+	r.Earlier = earlier
+	return r
+}
+
 func (r Route[In, Out]) toVat(of func(In) string) Route[In, Out] {
 	r.VatOf = of
 	return r
@@ -79,6 +89,16 @@ func (r Route[In, Out]) toStream(of func(In) string) Route[In, Out] {
 func (r Route[In, Out]) toPath(of func(*In) *api.Path) Route[In, Out] {
 	r.PathOf = of
 	return r.ToAll(DiskWait)
+}
+
+func withoutDefaultVia(req api.AdmitRequest) api.AdmitRequest {
+	req.Streams = slices.Clone(req.Streams)
+	for i, s := range req.Streams {
+		if s.Via == api.ViaDirect {
+			req.Streams[i].Via = ""
+		}
+	}
+	return req
 }
 
 // HasCode reports whether a call failed with the given code.
@@ -100,7 +120,7 @@ var (
 
 	PlaceFile = Command[api.FileRequest, api.FilePlacement]("/v1/place-file", Writer)
 
-	Admit    = Command[api.AdmitRequest, api.Admission]("/v1/admit", Writer).ToAll(DiskWait)
+	Admit    = Command[api.AdmitRequest, api.Admission]("/v1/admit", Writer).ToAll(DiskWait).OrEarlier(withoutDefaultVia)
 	Renew    = Command[api.StreamRequest, api.StreamStatus]("/v1/renew", Writer).toStream(func(r api.StreamRequest) string { return r.Name })
 	Withdraw = Command[api.StreamRequest, api.StreamStatus]("/v1/withdraw", Writer).toStream(func(r api.StreamRequest) string { return r.Name })
 	Streams  = Query[api.Empty, api.Streams]("/v1/streams", Writer).ToAll(MemoryWait)

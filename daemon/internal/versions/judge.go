@@ -5,7 +5,7 @@
 //
 //   - Before it stores anything, it declares a gap for each such vat, in a register
 //     that does not go away with this node.
-//   - Before it answers, it writes a Note on a vat of this node, the witness. An overwrite
+//   - Before it answers, it writes a Note on a vat of this node, the witness. A put
 //     that makes a new file also does so before it stores, as its answer may be lost.
 //
 // A reader that reaches the witness learns from the note which copy is the object.
@@ -54,7 +54,7 @@ type Note struct {
 	// Vat got the new version, and Modified is its date there. They are empty if no put is known to have been stored.
 	Vat      string `json:"vat,omitempty"`
 	Modified int64  `json:"modified,omitempty"`
-	// Unfinished says that an overwrite has begun since then, and may have stored something on any vat.
+	// Unfinished says that a put has begun since then, and may have stored something on any vat.
 	Unfinished bool `json:"unfinished,omitempty"`
 	// Older has the dates of the copies that were proven older and had to stay. They still tell such a copy once it has moved.
 	Older []int64 `json:"older,omitempty"`
@@ -127,6 +127,8 @@ func Judge(copies []Copy, notes []Note) (v Verdict) {
 		v.Doubtful, v.Conflict = own, len(own) > 0
 	case len(v.Latest) == 1:
 		v.byNote(own, v.Latest[0])
+	case len(own) > 0 && len(notes) > 0:
+		v.byUnfinished(own, slices.MinFunc(notes, func(a, b Note) int { return cmp.Compare(a.Began+a.Shift, b.Began+b.Shift) }))
 	case len(own) > 0:
 		v.byDate(own)
 	default:
@@ -147,6 +149,24 @@ func (v *Verdict) byDate(copies []Copy) {
 	}
 }
 
+// byUnfinished is for a put that may have been stored. If one version has appeared since it began, that is its file.
+func (v *Verdict) byUnfinished(copies []Copy, n Note) {
+	since := slices.DeleteFunc(slices.Clone(copies), n.isAfter)
+	if len(since) == 0 {
+		v.byDate(copies)
+		return
+	}
+	v.byDate(since)
+	if len(v.Doubtful) > 0 {
+		v.Current, v.Doubtful, v.Conflict = nil, copies, true
+		return
+	}
+	v.Doubtful = slices.DeleteFunc(slices.Clone(copies), func(c Copy) bool { return c.Modified == v.Current.Modified })
+}
+
+// isAfter reports whether the note's put is proven to have begun after the copy last changed.
+func (n Note) isAfter(c Copy) bool { return c.Changed != 0 && c.Changed+c.Shift < n.Began+n.Shift }
+
 func newest(copies []Copy) *Copy {
 	if len(copies) == 0 {
 		return nil
@@ -166,7 +186,7 @@ func (v *Verdict) byNote(copies []Copy, n Note) {
 		case c.Modified == n.Modified:
 			moved = append(moved, c)
 		case c.Away:
-		case c.Vat != n.Vat && c.Changed != 0 && c.Changed+c.Shift < n.Began+n.Shift:
+		case c.Vat != n.Vat && n.isAfter(c):
 			v.Older = append(v.Older, c)
 		default:
 			v.Doubtful = append(v.Doubtful, c)
