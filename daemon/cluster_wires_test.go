@@ -43,7 +43,7 @@ func (w *wires) plug(b *bench) {
 	})
 	toNode := w.serve(b.t, func(plain net.Conn) {
 		conn := tls.Server(plain, own.ServerTLS())
-		if conn.Handshake() != nil {
+		if w.isCut("", b.name) || conn.Handshake() != nil { // the first only saves a handshake
 			return
 		}
 		from := conn.ConnectionState().PeerCertificates[0].Subject.CommonName
@@ -73,19 +73,24 @@ func (w *wires) serve(t testing.TB, handle func(net.Conn)) (address string) {
 	return listener.Addr().String()
 }
 
+func (w *wires) isCut(from, to string) bool {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	return w.cut(from, to)
+}
+
 var requestLine = regexp.MustCompile(`^(?:GET|POST|PUT) (/v1/(?:objects|[-a-z/]+))`)
 
 func (w *wires) relay(caller net.Conn, from, to string, dial func() (net.Conn, error)) {
 	w.mu.Lock()
 	w.open[caller] = [2]string{from, to}
-	cut := w.cut(from, to)
 	w.mu.Unlock()
 	defer func() {
 		w.mu.Lock()
 		defer w.mu.Unlock()
 		delete(w.open, caller)
 	}()
-	if cut {
+	if w.isCut(from, to) {
 		return
 	}
 	called, err := dial()

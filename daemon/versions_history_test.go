@@ -57,7 +57,10 @@ type registerHistory struct {
 	names []string
 	began time.Time
 	done  []atomic.Int64 // calls, by client
+	quota atomic.Int64   // of calls for each, so that none spins while another waits
 	stop  func()
+	// overwriteOnly is for a node without etcd, where a plain put goes ahead on the writer's word that its name is new.
+	overwriteOnly bool
 
 	mu     sync.Mutex
 	calls  []porcupine.Operation
@@ -65,10 +68,10 @@ type registerHistory struct {
 	counts map[string]int
 }
 
-const clientsPerNode = 2
+const clientsPerNode, callsPerStep = 2, 10
 
-func startRegisterHistory(t *testing.T, nodes []*bench) *registerHistory {
-	h := &registerHistory{t: t, nodes: nodes, names: strings.Fields("p q r s t u v w"), began: time.Now(),
+func startRegisterHistory(t *testing.T, nodes []*bench, overwriteOnly bool) *registerHistory {
+	h := &registerHistory{t: t, nodes: nodes, overwriteOnly: overwriteOnly, names: strings.Fields("p q r s t u"), began: time.Now(),
 		done: make([]atomic.Int64, clientsPerNode*len(nodes)), lastOn: map[string]string{}, counts: map[string]int{}}
 	var stopping atomic.Bool
 	var clients sync.WaitGroup
@@ -77,11 +80,14 @@ func startRegisterHistory(t *testing.T, nodes []*bench) *registerHistory {
 	for i := range h.done {
 		clients.Go(func() {
 			for tick := time.Tick(10 * time.Millisecond); !stopping.Load(); <-tick {
+				if h.done[i].Load() >= h.quota.Load() {
+					continue
+				}
 				b, name := nodes[i%len(nodes)], h.names[rand.N(len(h.names))]
-				if choice := rand.N(10); choice < 3 {
-					_ = h.put(b, api.PutRequest{Class: "any", Name: name, Overwrite: choice > 0}, fmt.Sprint(i, "/", h.done[i].Load()))
+				if choice := rand.N(10); choice < 4 {
+					_ = h.put(b, api.PutRequest{Class: "any", Name: name, Overwrite: choice > 0 || h.overwriteOnly}, fmt.Sprint(i, "/", h.done[i].Load()))
 				} else {
-					_ = h.get(b, name, choice < 6)
+					_ = h.get(b, name, choice < 7)
 				}
 				h.done[i].Add(1)
 			}
@@ -144,16 +150,15 @@ func (h *registerHistory) empty(b *bench) {
 	}
 }
 
-// proceed waits until each client has made some more calls.
+// proceed waits until the clients have made their calls, and starts them on the next. The step that follows so meets calls under way.
 func (h *registerHistory) proceed() {
 	h.t.Helper()
-	var want []int64
+	h.quota.Add(callsPerStep / 2)
 	for i := range h.done {
-		want = append(want, h.done[i].Load()+12)
+		eventually(h.t, "the clients go on", func() bool { return h.done[i].Load() >= h.quota.Load() })
 	}
-	for i := range h.done {
-		eventually(h.t, "the clients go on", func() bool { return h.done[i].Load() >= want[i] })
-	}
+	h.quota.Add(callsPerStep / 2)
+	eventually(h.t, "the clients start", func() bool { return h.done[0].Load() > h.quota.Load()-callsPerStep/2 })
 }
 
 // check ends with each name overwritten once more, which must leave one copy and no alert.
@@ -212,6 +217,8 @@ func isolating(names ...string) func(from, to string) bool {
 	}
 }
 
+const withoutEtcd = "partition from etcd too"
+
 // In each fault, nodes go away in turn, so that one which has missed puts is back while one that knows of them is not.
 var historyFaults = map[string]func(h *registerHistory, w *wires){
 	"restarts": func(h *registerHistory, _ *wires) {
@@ -228,13 +235,19 @@ var historyFaults = map[string]func(h *registerHistory, w *wires){
 	"partitions": func(h *registerHistory, w *wires) {
 		for _, cut := range []func(from, to string) bool{
 			isolating("a"), isolating("b"), isolating(),
-			func(from, to string) bool { return from == "a" && to == "c" }, isolating(),
-			func(from, to string) bool { return from == "c" || to == "c" }, isolating("a"),
+			func(from, to string) bool { return from == "a" && to == "c" }, isolating("c"),
 		} {
 			w.partition(cut)
 			h.proceed()
 		}
 		h.empty(h.nodes[1])
+		w.partition(isolating())
+	},
+	withoutEtcd: func(h *registerHistory, w *wires) {
+		for _, cut := range []func(from, to string) bool{func(from, to string) bool { return from == "c" || to == "c" }, isolating("a")} {
+			w.partition(cut)
+			h.proceed()
+		}
 		w.partition(isolating())
 	},
 	"lost answers": func(h *registerHistory, w *wires) {
@@ -275,7 +288,7 @@ func TestHistoriesOfObjectsAreLinearizable(t *testing.T) {
 					}
 				}
 			})
-			h := startRegisterHistory(t, nodes)
+			h := startRegisterHistory(t, nodes, name == withoutEtcd)
 			h.proceed()
 			fault(h, w)
 			h.proceed()

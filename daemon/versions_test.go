@@ -224,6 +224,31 @@ func TestNodeThatKnowsNoOtherDoesNotVouchForWhatItFinds(t *testing.T) {
 	a.start()
 	_, err := clusterGet(a, api.GetRequest{Class: "any", Name: "before"})
 	wantError(t, err, api.CodeUnavailable, "only etcd knows the other nodes")
-	a.mustPutText(api.PutRequest{Class: "any", Name: "since"}, "since")
+	_, err = a.putText(api.PutRequest{Class: "any", Name: "before", Overwrite: true}, "since")
+	wantError(t, err, api.CodeUnavailable, "which other nodes there are")
+	if stored := a.mustPutText(api.PutRequest{Class: "any", Name: "since"}, "since"); !slices.Equal(stored.Missing, []string{"etcd"}) {
+		t.Errorf("stored as %+v", stored)
+	}
 	clusterWant(a, "any", "since", []byte("since"))
+}
+
+func TestNodeThatIsCutOffTakesPutsAndSaysWhomItMissed(t *testing.T) {
+	w := newWires()
+	_, nodes := startNodes(t, 2, "", w.plug)
+	a, b, x := nodes[0], nodes[1], api.PutRequest{Class: "any", Name: "x", Local: true}
+	a.mustPutText(x, "old")
+	afterFileClockTick(t)
+	w.partition(func(from, to string) bool { return from == "b" || to == "b" })
+	if stored := b.mustPutText(x, "new"); !slices.Equal(stored.Missing, []string{"node a", "etcd"}) {
+		t.Errorf("stored as %+v", stored)
+	}
+	w.partition(isolating())
+	eventually(t, "the second copy is reported", func() bool { return strings.Contains(b.ownAlert("copies-unsettled"), "without --overwrite") })
+	eventually(t, "the later put counts", func() bool {
+		got, _ := clusterGet(a, api.GetRequest{Class: "any", Name: "x"})
+		return string(got) == "new"
+	})
+	if !a.exists("v/any/x") {
+		t.Error("a put that did not ask to overwrite has cost the older file")
+	}
 }

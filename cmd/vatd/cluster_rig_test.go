@@ -37,6 +37,8 @@ type clusterRig struct {
 	t     testing.TB
 	dir   string
 	nodes []*rig.Node
+	// program, if set, is the vatd that new nodes run.
+	program string
 
 	// network, if set, gives each host a namespace, and etcd is the installed one.
 	network *clusterNetwork
@@ -113,7 +115,7 @@ func (c *clusterRig) add(name, text, more string) *rig.Node {
 	if c.network != nil {
 		n.Wrap = c.network.on(host)
 	}
-	c.nodes = append(c.nodes, n)
+	c.nodes, n.Program = append(c.nodes, n), c.program
 	return n.Start()
 }
 

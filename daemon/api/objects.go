@@ -48,6 +48,7 @@ type Stored struct {
 	// Modified is the file's date, by the clock of Node.
 	Modified time.Time `json:"modified,omitzero"`
 	// Missing names the nodes that could not be asked whether they have the name too.
+	// With "etcd" among them, a reader may get such a node's file until this one is back in the cluster.
 	Missing []string `json:"missing,omitempty"`
 }
 

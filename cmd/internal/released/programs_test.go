@@ -28,7 +28,7 @@ func addCommands(t *testing.T, names nameSet) {
 		names.add("command", command)
 		args := strings.Fields(command + " --help")
 		args[0] = rig.Binary(t, args[0])
-		_, usage, _ := strings.Cut(run(t, ".", args...), "\nUsage:\n")
+		_, usage, _ := strings.Cut(rig.Output(t, ".", args...), "\nUsage:\n")
 		for _, section := range strings.Split(usage, "\n\n")[1:] {
 			switch heading, _, _ := strings.Cut(section, "\n"); {
 			case strings.HasSuffix(heading, "Flags:"):
@@ -61,7 +61,7 @@ func startDaemon(t *testing.T) daemon {
 	port, err := net.Listen("tcp", "127.0.0.2:0")
 	rig.Must(t, err)
 	certs := t.TempDir()
-	run(t, ".", rig.Binary(t, "vatd"), "certs", "--dir", certs, "asked", "asking")
+	rig.Output(t, ".", rig.Binary(t, "vatd"), "certs", "--dir", certs, "asked", "asking")
 	node := rig.New(t, "asked", fmt.Sprintf(`
 [[class]]
 name = "video"

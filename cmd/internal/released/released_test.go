@@ -7,7 +7,6 @@ import (
 	"go/types"
 	"maps"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -75,8 +74,8 @@ func TestReleasedNamesRemain(t *testing.T) {
 func writeNames(t *testing.T, commit string) {
 	file, err := filepath.Abs(namesFile)
 	rig.Must(t, err)
-	commit = strings.TrimSpace(run(t, root, "git", "rev-parse", "--verify", commit+"^{commit}"))
-	t.Chdir(extract(t, commit)) // so that rig builds the release's programs
+	commit = strings.TrimSpace(rig.Output(t, root, "git", "rev-parse", "--verify", commit+"^{commit}"))
+	t.Chdir(rig.Extract(t, root, commit)) // so that rig builds the release's programs
 	src := loadSource(t, ".", true)
 	names := declaredNames(src)
 	addCommands(t, names)
@@ -95,10 +94,7 @@ func declaredNames(src *source) nameSet {
 
 func TestGoAPIIsCompatible(t *testing.T) {
 	commit := readNames(t).of("release")[0][0]
-	if exec.Command("git", "cat-file", "-e", commit).Run() != nil {
-		t.Skipf("needs git, and a clone that has the release, commit %s", commit)
-	}
-	released := loadSource(t, extract(t, commit), false)
+	released := loadSource(t, rig.Extract(t, root, commit), false)
 	for _, change := range apidiff.ModuleChanges(publicAPI(released), publicAPI(currentSource(t))).Changes {
 		if !change.Compatible {
 			t.Errorf("incompatible with the release: %s", change.Message)
@@ -110,24 +106,4 @@ func TestGoAPIIsCompatible(t *testing.T) {
 func publicAPI(src *source) *apidiff.Module {
 	hidden := func(p *types.Package) bool { return p.Name() == "main" || strings.Contains(p.Path()+"/", "/internal/") }
 	return &apidiff.Module{Path: module, Packages: slices.DeleteFunc(slices.Clone(src.packages), hidden)}
-}
-
-// extract returns a folder with the files of a commit.
-func extract(t *testing.T, commit string) string {
-	dir := t.TempDir()
-	run(t, root, "git", "archive", "--output", dir+"/release.tar", commit)
-	run(t, dir, "tar", "-xf", "release.tar")
-	return dir
-}
-
-// run returns what a command prints. It must succeed.
-func run(t *testing.T, dir string, args ...string) string {
-	t.Helper()
-	cmd := exec.Command(args[0], args[1:]...)
-	cmd.Dir = dir
-	r := rig.Run(t, cmd)
-	if r.Code != 0 {
-		t.Fatalf("%q: exit %d: %s", args, r.Code, r.Stderr)
-	}
-	return r.Stdout
 }

@@ -44,7 +44,7 @@ func loadSource(t *testing.T, dir string, withBodies bool) *source {
 	}
 	var own []listed // each comes after what it imports
 	listExports := []string{"go", "list", "-export", "-f", "{{.ImportPath}}\t{{.Export}}"}
-	list := json.NewDecoder(strings.NewReader(run(t, dir, "go", "list", "-deps", "-json=ImportPath,Dir,GoFiles,DepOnly", "./...")))
+	list := json.NewDecoder(strings.NewReader(rig.Output(t, dir, "go", "list", "-deps", "-json=ImportPath,Dir,GoFiles,DepOnly", "./...")))
 	for list.More() {
 		var p listed
 		rig.Must(t, list.Decode(&p))
@@ -55,7 +55,7 @@ func loadSource(t *testing.T, dir string, withBodies bool) *source {
 		}
 	}
 	exports := map[string]string{}
-	for line := range strings.Lines(run(t, dir, listExports...)) {
+	for line := range strings.Lines(rig.Output(t, dir, listExports...)) {
 		path, file, _ := strings.Cut(strings.TrimSuffix(line, "\n"), "\t")
 		exports[path] = file
 	}

@@ -4,6 +4,7 @@ package rig
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -61,7 +62,9 @@ type Node struct {
 	Socket string
 	Client *client.Client
 	// Wrap, if set, is a command that vatd is run under.
-	Wrap    []string
+	Wrap []string
+	// Program, if set, is started instead of today's vatd.
+	Program string
 	Process *os.Process
 
 	name   string
@@ -104,7 +107,7 @@ func (n *Node) Launch() {
 	log, err := os.OpenFile(n.Dir+"/log", os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o644)
 	Must(n.T, err)
 	defer log.Close()
-	args := append(append([]string{}, n.Wrap...), Binary(n.T, "vatd"), "--config", n.Dir+"/vatd.toml")
+	args := append(append([]string{}, n.Wrap...), cmp.Or(n.Program, Binary(n.T, "vatd")), "--config", n.Dir+"/vatd.toml")
 	cmd := exec.Command(args[0], args[1:]...)
 	cmd.Stdout, cmd.Stderr = log, log
 	Must(n.T, cmd.Start())

@@ -7,6 +7,9 @@ import (
 	"github.com/vatd-project/vatd/daemon/api"
 )
 
+// ErrNeedsUpgrade is in the error of a call that a node of an earlier release cannot carry out.
+var ErrNeedsUpgrade = errors.New("upgrade that node first")
+
 // unknownPart matches the answers of a node that has refused a request, before acting on it, for a field or a route that it lacks.
 var unknownPart = regexp.MustCompile(`^on node \S+: (?:the request is not the JSON that \S+ takes: json: unknown|there is no) ((?:field|route) "[^"]*")$`)
 

@@ -275,7 +275,7 @@ func Ask[In, Out any](ctx context.Context, node Node, r route.Route[In, Out], in
 	if errors.Is(err, context.DeadlineExceeded) {
 		err = api.Errorf(api.CodeUnavailable, "node %s did not answer in time", node.Name)
 	} else if what := unknownTo(err); what != "" {
-		err = api.Errorf(api.CodeFailed, "node %s runs an earlier vatd, which knows no %s; upgrade that node first", node.Name, what)
+		err = fmt.Errorf("node %s runs an earlier vatd, which knows no %s; %w", node.Name, what, ErrNeedsUpgrade)
 	}
 	return out, err
 }

@@ -18,6 +18,9 @@ import (
 // maxNotes bounds a witness's notes of plain puts, at about 40 MB of memory. Overwrites have as many again.
 const maxNotes = 100_000
 
+// missingEtcd, in a put's answer, says that readers who cannot reach this node will not know of the put.
+const missingEtcd = "etcd"
+
 // A pendingNote is the note of a put that is under way. That of a put which can leave no older copy is nil.
 type pendingNote struct {
 	versions.Note
@@ -58,7 +61,9 @@ func (f *Fleet) beginNote(ctx context.Context, req api.PutRequest, found *search
 	p.Older = slices.Compact(slices.Sorted(slices.Values(p.Older)))
 	var err error
 	p.done, err = f.Gaps.Declare(ctx, book.Vat(), behind)
-	if err == nil && strict {
+	if err != nil && !strict && len(found.missing) > 0 {
+		found.missing = append(found.missing, missingEtcd)
+	} else if err == nil && strict {
 		err = f.checkNoRival(ctx, found)
 	}
 	if target == nil && (err == nil || !strict) {

@@ -35,9 +35,16 @@ func (f *Fleet) put(ctx context.Context, req api.PutRequest, data io.Reader) (ap
 		return api.Stored{}, api.Errorf(api.CodeBadRequest, "a unique name has nothing to overwrite; give only one of the two")
 	}
 	f.awaitJoining(ctx)
+	if req.Overwrite && f.knowsNobody() {
+		return api.Stored{}, api.Errorf(api.CodeUnavailable, "nothing can be overwritten until etcd has said which other nodes there are; try again later, or choose a new name")
+	}
 	s := f.Vats.Current()
 	if len(f.Peers.For(ctx).Nodes) == 0 && (len(s.Keepers) == 1 || !req.Overwrite) && f.Objects.InOrder(ctx, req.Class+"/"+req.Name) {
-		return f.Objects.Put(ctx, req, objects.ForcedVat{}, data) // which looks on every vat itself
+		stored, err := f.Objects.Put(ctx, req, objects.ForcedVat{}, data) // which looks on every vat itself
+		if err == nil && !req.Unique && f.knowsNobody() {
+			stored.Missing = []string{missingEtcd}
+		}
+		return stored, err
 	}
 	class, path, err := s.ObjectFor(ctx, req.Class, req.Name)
 	if err != nil {

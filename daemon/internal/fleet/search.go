@@ -62,8 +62,10 @@ func (f *Fleet) findHere(ctx context.Context, req findRequest) (finding, error) 
 	if kin := rules.KinshipOf(s.Config, path); !kin.Alone() {
 		out.Moves += f.moved.get(kin.LockName(path))
 	}
-	if c := versions.Judge(out.Copies, out.Notes).Current; c != nil {
-		out.Vat, out.Modified = c.Vat, c.Modified
+	if verdict := versions.Judge(out.Copies, out.Notes); verdict.Current != nil {
+		out.Vat, out.Modified = verdict.Current.Vat, verdict.Current.Modified
+	} else if len(verdict.Doubtful) > 0 {
+		out.Vat, out.Modified = verdict.Doubtful[0].Vat, verdict.Doubtful[0].Modified
 	} else if req.Why {
 		out.Gone, _ = f.Objects.LastDecision("", path) // it is missing either way
 	}

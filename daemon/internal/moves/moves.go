@@ -5,6 +5,7 @@ package moves
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"log/slog"
@@ -238,7 +239,11 @@ type movePeer struct {
 }
 
 func (p movePeer) Offer(ctx context.Context, o transfer.Offer) (transfer.Verdicts, error) {
-	return fleet.Ask(ctx, p.node, offerRoute.OrEarlier(p.earlier), o)
+	answer, err := fleet.Ask(ctx, p.node, offerRoute.OrEarlier(p.earlier), o)
+	if errors.Is(err, fleet.ErrNeedsUpgrade) { // these files stay, and others can still go there
+		return transfer.Verdicts{Verdicts: slices.Repeat([]transfer.Verdict{{Refusal: transfer.Reason(err)}}, len(o.Parcels))}, nil
+	}
+	return answer, err
 }
 
 func (p movePeer) Fill(ctx context.Context, b transfer.Batch, data io.Reader) (transfer.Verdicts, error) {
