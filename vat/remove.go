@@ -19,6 +19,8 @@ type Victim struct {
 	Path     string
 	Inode    uint64
 	Modified int64
+	// Size, unless 0, is the size that it must have: a writer can put the date back.
+	Size int64
 	// BornBy, unless 0, is the latest birth time that it may have: a new copy can get the same inode and date.
 	BornBy int64
 	// MaxLinks, unless 0, is the most names that it may have.
@@ -83,7 +85,7 @@ func (v *Vat) inspect(victim Victim, act func(dir int, name string) error) (Info
 		return info, v.fail("remove", victim.Path, err)
 	case info.Dir || info.Inode != victim.Inode || info.Modified != victim.Modified, victim.MaxLinks > 0 && info.Links > victim.MaxLinks:
 		return info, ErrChanged
-	case victim.BornBy != 0 && info.Born > victim.BornBy:
+	case victim.Size != 0 && info.Size != victim.Size, victim.BornBy != 0 && info.Born > victim.BornBy:
 		return info, ErrChanged
 	case info.Locked:
 		return info, errLocked

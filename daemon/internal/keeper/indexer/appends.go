@@ -15,14 +15,15 @@ import (
 const (
 	maxPostponedFor   = 2 * time.Second
 	maxPostponedBytes = 1 << 20
-	// A file whose date moves on by more than this has all its bytes indexed at too low a value.
+	// A write that moves a file's date on by more than this does not wait. The file would be counted at
+	// too low a value meanwhile, and a writer that then put the date back would leave no sign of the write.
 	maxDateLag = int64(time.Minute)
 )
 
-// appends are the files that have been written to since they were indexed. Deleting checks
-// a file's date on the disk, so none can go for the older date that the index has.
+// appends are the files that have been written to since they were indexed. Deleting and moving
+// check a file's date and size on the disk, so none can go for what the index has of it, even after a crash.
 type appends struct {
-	bytes map[string]int64 // that the index lacks or has misdated, by path
+	bytes map[string]int64 // that the index lacks, by path
 	total int64
 	since time.Time
 }
@@ -43,9 +44,6 @@ func (a *appends) postpone(ix *store.Index, seen []sighting, slack int64) bool {
 			return false
 		}
 		bytes := s.info.Bytes - indexed[i].Bytes
-		if s.info.Modified-indexed[i].Modified > maxDateLag {
-			bytes = s.info.Bytes
-		}
 		if a.bytes == nil {
 			a.bytes, a.since = map[string]int64{}, time.Now()
 		}
@@ -55,8 +53,9 @@ func (a *appends) postpone(ix *store.Index, seen []sighting, slack int64) bool {
 }
 
 func writtenInPlace(f store.File, info vat.Info) bool {
+	lag := info.Modified - f.Modified
 	return f.Path != "" && !info.Dir && info.Inode == f.Inode && info.Links == f.Links &&
-		info.Bytes >= f.Bytes && info.Modified >= f.Modified && !unchanged(f, info)
+		info.Bytes >= f.Bytes && lag >= 0 && lag <= maxDateLag && !unchanged(f, info)
 }
 
 // take ends the wait, and looks again at the files that are not among those just seen.

@@ -136,6 +136,20 @@ func TestAppendsWaitOnlyWithinTheirBounds(t *testing.T) {
 	}
 }
 
+func TestAWriteToAnOldFileIsIndexedAtOnce(t *testing.T) {
+	t.Parallel()
+	const log = "logs/a/log"
+	f := newFixture(t)
+	must(t, errors.Join(f.append(log, 100), os.Chtimes(f.Root+"/"+log, time.Time{}, time.Now().Add(-time.Hour))))
+	f.turn()
+	f.slack, f.unsettled = maxPostponedBytes, unsettled{}
+	must(t, f.append(log, 100))
+	f.turn()
+	if indexed, onDisk := f.sizes(); !maps.Equal(indexed, onDisk) {
+		t.Errorf("the index has %v, and the disk %v", indexed, onDisk)
+	}
+}
+
 func TestNoChangeIsMissedWhileWatchesComeAndGo(t *testing.T) {
 	t.Parallel()
 	f, random := newFixture(t), rand.New(rand.NewPCG(1, 2))

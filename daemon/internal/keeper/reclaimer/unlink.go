@@ -47,7 +47,7 @@ func (r *Reclaimer) describe(f store.File, now time.Time) rules.File {
 
 func (r *Reclaimer) victim(f store.File, now time.Time) vat.Victim {
 	quiet := now.Sub(time.Unix(0, cmp.Or(f.Arrived, f.Written))) // a date in its name says nothing of its writer
-	return vat.Victim{Path: f.Path, Inode: f.Inode, Modified: f.Modified, BornBy: r.Indexer.BornBy(f),
+	return vat.Victim{Path: f.Path, Inode: f.Inode, Modified: f.Modified, Size: f.Size, BornBy: r.Indexer.BornBy(f),
 		Settled: quiet >= r.Config().Node.Settle, NoLease: r.Gauge.Space().Shared, Exported: r.Indexer.Exported()}
 }
 
