@@ -17,6 +17,9 @@ const (
 	tieMoved    = 100
 )
 
+// tieGap is how much further from the optimum rounding may take a plan while ties are broken.
+const tieGap = 1e-8
+
 // breakTies returns, of the points as good as the optimum best, one that moves
 // little, fills vats in proportion and spreads each class. A simplex method on
 // its own would put each class on one vat, and a burst with it.
@@ -71,7 +74,8 @@ func (m *model) breakTies(ctx context.Context, best lp.Solution) (lp.Solution, e
 		m.complete(result)
 	}
 	spread = best
-	if spread.X = result; m.lp.Check(result) == nil && m.lp.Gap(spread) <= 1e-8+m.lp.Gap(best) {
+	spread.X = result
+	if gap := m.lp.Gap(spread); m.lp.Check(result) == nil && (gap <= tieGap || gap <= tieGap+m.lp.Gap(best)) {
 		return spread, nil
 	}
 	return best, nil // rounding spoilt it

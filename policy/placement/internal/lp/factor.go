@@ -99,7 +99,7 @@ func (f *factors) factorise(column func(k int) []Term, pivots []int32) {
 }
 
 // tooDense reports whether updates have added so much that factorising anew pays.
-func (f *factors) tooDense() bool { return len(f.terms)+len(f.updates) > 3*(f.fresh+len(f.work)) }
+func (f *factors) tooDense() bool { return len(f.terms)+len(f.updates) > 2*(f.fresh+len(f.work)) }
 
 // choosePivot returns a column and the index of an entry that is large enough
 // and causes little fill (Markowitz's rule), or None when no entry is left.

@@ -1,8 +1,8 @@
 package lp
 
 const (
-	// window is how many columns compete to enter.
-	window = 100
+	// window is how many columns compete to enter. More save few steps, and make each dearer.
+	window = 50
 	// sweepEvery makes sweeps at most a fifth of the work of pricing, until the shortlist runs dry.
 	sweepEvery = 4
 )
@@ -62,11 +62,16 @@ func (s *simplex) significant(j int32, gain float64) bool {
 // sweep prices every column, and lists those that gain or have moved before.
 func (s *simplex) sweep() {
 	s.shortlist, s.looked = s.shortlist[:0], 0
-	for j := range int32(len(s.Columns)) {
-		if s.used[j] {
+	for i := range s.Columns {
+		j, c := int32(i), &s.Columns[i]
+		switch {
+		case s.used[j]:
 			s.shortlist = append(s.shortlist, j)
-		} else if gain, _ := s.gain(j); gain > 0 && s.significant(j, gain) {
-			s.shortlist = append(s.shortlist, j)
+		case c.Supply == None && s.x[j] == 0 && s.price(c) >= 0: // as most are; it spares them the call of gain
+		default:
+			if gain, _ := s.gain(j); gain > 0 && s.significant(j, gain) {
+				s.shortlist = append(s.shortlist, j)
+			}
 		}
 	}
 }
