@@ -21,6 +21,10 @@ import (
 // them all, since Names gives it their paths to look at.
 const ghostShare = 4
 
+// Ghosts cost a look-up at every later reading. So a deletion leaves none if less
+// than one strayShare of its files would become ghosts: it rewrites most pages anyway.
+const strayShare = 8
+
 // ghosts tells ghosts from files, within one transaction.
 type ghosts struct {
 	groups []Group
@@ -66,8 +70,8 @@ func (ix *Index) Delete(d Deletion) error {
 func (e *editor) delete(paths []string, sorted sortedPaths) (changed bool, err error) {
 	e.order.reserve(len(paths), sorted.length)
 	files, known := e.vat.Bucket(filesBucket), newGhosts(e.vat, e.before)
-	var dropped [][]byte
-	var fresh []entry
+	var dropped, strays [][]byte
+	var fresh, strayEntries []entry
 	err = packed.Visit(files, sorted.keys, func(block iter.Seq2[[]byte, []byte], from, to int) {
 		entries, suspects, next, kept := 0, 0, from, len(dropped)
 		fresh = fresh[:0]
@@ -87,11 +91,8 @@ func (e *editor) delete(paths []string, sorted sortedPaths) (changed bool, err e
 		}
 		changed = changed || len(fresh) > 0
 		if (suspects+len(fresh))*ghostShare < entries {
+			strays, strayEntries = append(strays, dropped[kept:]...), append(strayEntries, fresh...)
 			dropped = dropped[:kept]
-			for _, old := range fresh {
-				g := e.touch(old.group)
-				g.newestGhost = max(g.newestGhost, old.written)
-			}
 		} else if suspects > 0 {
 			for key, value := range block {
 				if known.is(key, e.decode(key, value)) {
@@ -103,6 +104,14 @@ func (e *editor) delete(paths []string, sorted sortedPaths) (changed bool, err e
 	})
 	if err = cmp.Or(err, e.err, known.err()); err != nil || !changed {
 		return false, err
+	}
+	if len(strays) > 0 && len(strays)*strayShare < len(paths) {
+		dropped, strayEntries = append(dropped, strays...), nil
+		slices.SortFunc(dropped, bytes.Compare)
+	}
+	for _, old := range strayEntries {
+		g := e.touch(old.group)
+		g.newestGhost = max(g.newestGhost, old.written)
 	}
 	if _, err := packed.Update(files, dropped, func(int, []byte) []byte { return nil }); err != nil {
 		return false, err

@@ -210,3 +210,32 @@ func TestLogAndTablesAreBounded(t *testing.T) {
 		t.Errorf("the table keeps %v", numbers)
 	}
 }
+
+func TestOnlyASparseDeletionLeavesGhosts(t *testing.T) {
+	const files = 2000
+	for name, c := range map[string]struct {
+		goes   func(i int) bool
+		ghosts int
+	}{
+		"sparse":                {func(i int) bool { return i%500 == 250 }, 4},
+		"dense, with one stray": {func(i int) bool { return i < files/2 || i == files-200 }, 0},
+	} {
+		ix, err := open(t, t.TempDir()).Index("v")
+		must(t, err)
+		u, d := Update{Now: files}, Deletion{Now: files}
+		for i := range files {
+			f := File{Path: fmt.Sprintf("d/%04d", i), Written: int64(i), Inode: uint64(i), Links: 1}
+			if u.Changes = append(u.Changes, Change{File: f}); c.goes(i) {
+				d.Paths = append(d.Paths, f.Path)
+			}
+		}
+		must(t, ix.Apply(u))
+		must(t, ix.Delete(d))
+		names, err := ix.Names("d", "", files)
+		must(t, err)
+		left := int(ix.Totals().Files())
+		if left != files-len(d.Paths) || len(names)-left != c.ghosts {
+			t.Errorf("%s: %d files are left, and %d ghosts", name, left, len(names)-left)
+		}
+	}
+}
