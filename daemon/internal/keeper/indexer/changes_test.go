@@ -189,3 +189,36 @@ func TestNoChangeIsMissedWhileWatchesComeAndGo(t *testing.T) {
 		t.Error("no directory went without its watch")
 	}
 }
+
+func TestNoChangeIsMissedWhileADirectoryIsEmptied(t *testing.T) {
+	t.Parallel()
+	f, at := newFixture(t), func(i int) string { return fmt.Sprint("logs/a/", i) }
+	var going []string
+	for i := range minEmptied + 2 {
+		must(t, f.append(at(i), 0))
+		if i < minEmptied {
+			going = append(going, at(i))
+		}
+	}
+	f.turn()
+	agree := func(when string) {
+		t.Helper()
+		f.turn()
+		if indexed, onDisk := f.sizes(); !maps.Equal(indexed, onDisk) {
+			t.Fatalf("%s, the index has %v, and the disk %v", when, indexed, onDisk)
+		}
+	}
+	end, spared := f.Mute(going), going[:1]
+	if !f.Scanning(math.MaxInt, false) {
+		t.Fatal("the directory has kept its watch")
+	}
+	for _, path := range going[1:] {
+		must(t, os.Remove(f.Root+"/"+path))
+	}
+	must(t, errors.Join(f.append(spared[0], 1), f.append("logs/a/new", 2), f.append(going[1], 3),
+		os.Remove(f.Root+"/"+at(minEmptied)), os.Rename(f.Root+"/"+at(minEmptied+1), f.Root+"/logs/b/moved")))
+	end(spared)
+	agree("after the batch")
+	must(t, errors.Join(os.Remove(f.Root+"/"+going[1]), f.append("logs/a/later", 4)))
+	agree("once the watch is back")
+}

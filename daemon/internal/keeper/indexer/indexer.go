@@ -128,9 +128,6 @@ func (x *Indexer) CatchUp(v *vat.Vat) {
 	}
 }
 
-// Mute is vat.Watcher's.
-func (x *Indexer) Mute(paths []string) (end func(spared []string)) { return x.watcher.Mute(paths) }
-
 // Recheck has the next Update look at a path again.
 func (x *Indexer) Recheck(path string) {
 	if x.stale == nil {
