@@ -252,3 +252,33 @@ func TestNodeThatIsCutOffTakesPutsAndSaysWhomItMissed(t *testing.T) {
 		t.Error("a put that did not ask to overwrite has cost the older file")
 	}
 }
+
+func TestOverwriteWhoseAnswerWasLostIsNeverTakenBack(t *testing.T) {
+	w := newWires()
+	_, nodes := startNodes(t, 3, "", w.plug)
+	a, c, x := nodes[0], nodes[2], api.GetRequest{Class: "far", Name: "x"}
+	readsNew := func() bool { got, _ := clusterGet(a, x); return string(got) == "new" }
+	c.mustPutText(api.PutRequest{Class: "far", Name: "x", Local: true}, "old")
+	w.partition(isolating("c"))
+	w.loseAnswers(true)
+	if _, err := a.putText(api.PutRequest{Class: "far", Name: "x", Overwrite: true}, "new"); err == nil {
+		t.Fatal("the answer has arrived")
+	}
+	w.loseAnswers(false)
+	eventually(t, "the new version is read", readsNew)
+
+	w.partition(isolating("b"))
+	eventually(t, "the old version is refused", func() bool {
+		got, err := clusterGet(a, x)
+		if err == nil {
+			t.Fatalf("read %q", got)
+		}
+		return strings.Contains(err.Error(), "broke off")
+	})
+	w.partition(isolating())
+	eventually(t, "the new version is read again", readsNew)
+	eventually(t, "the other is reported", func() bool { return a.ownAlert("copies-unsettled") != "" })
+	if !c.exists("v/far/x") {
+		t.Error("a put that was never acknowledged has cost the older file")
+	}
+}
