@@ -66,7 +66,7 @@ func (f *Fleet) beginNote(ctx context.Context, req api.PutRequest, found *search
 	} else if err == nil && strict {
 		err = f.checkNoRival(ctx, found)
 	}
-	if target == nil && (err == nil || !strict) {
+	if err == nil || !strict {
 		err = p.writeUnfinished(found)
 	}
 	if err != nil && strict {

@@ -5,8 +5,8 @@
 //
 //   - Before it stores anything, it declares a gap for each such vat, in a register
 //     that does not go away with this node.
-//   - Before it answers, it writes a Note on a vat of this node, the witness. A put
-//     that makes a new file also does so before it stores, as its answer may be lost.
+//   - Before it answers, it writes a Note on a vat of this node, the witness. Before it
+//     stores, it writes one that is marked unfinished, in case it never learns how that went.
 //
 // A reader that reaches the witness learns from the note which copy is the object.
 // One that does not sees the gap, and refuses. Package fleet asks the nodes, and
