@@ -56,9 +56,14 @@ func BenchmarkPromise(b *testing.B) {
 	const roomForWork = 2.0 / 3
 	for _, stream := range []api.Stream{{Via: api.ViaDirect, Rate: 8, Bound: 0.1}, {Via: api.ViaGet, Rate: 8, Bound: 0.1}, {Via: api.ViaPut, Rate: 2, Bound: 0.3}} {
 		stream.Class, stream.Vat, stream.RequestSize, stream.On, stream.Off = "live", "a", promiseRequest, promisePhase, promisePhase
+		tooMany := promiseCase{name: "half-more", load: 1.5}
+		if stream.Via == api.ViaPut { // puts that come together share their syncs
+			tooMany = promiseCase{name: "three-times", load: 3}
+		}
 		for _, c := range []promiseCase{
 			{name: "alone", load: 1},
 			{name: "quarter-more", load: 1.25},
+			tooMany,
 			{"full-and-put", 1, nil, promisePut, "MB/s"},
 			{"put", roomForWork, nil, promisePut, "MB/s"},
 			{"get", roomForWork, func(p *promiseRig) { p.zeros(p.a.Dir+"/bulk/big", promiseBig) }, promiseGet, "MB/s"},
@@ -92,6 +97,7 @@ path = %[2]q
 %[3]s
 [[class]]
 name = "live"
+vats = ["a"]
 curve = { shape = "constant", initial = 90 }
 [[class]]
 name = "bulk"
@@ -119,7 +125,7 @@ curve = { shape = "constant", initial = 50 }
 	length := promiseRun
 	if c.name == "scan" {
 		length *= 3 // it stops with the scan
-	} else {
+	} else if c.load <= 1 {
 		p.awaitScan(names)
 	}
 
@@ -143,7 +149,9 @@ curve = { shape = "constant", initial = 50 }
 	rig.Must(b, err)
 	b.ReportMetric(0, "ns/op")
 	b.ReportMetric(float64(len(names)), "streams")
-	b.ReportMetric(100*float64(len(names))*stream.Rate/2*list.Streams[0].ServiceMean, "admitted-%")
+	if len(list.Streams) > 0 {
+		b.ReportMetric(100*float64(len(names))*stream.Rate/2*list.Streams[0].ServiceMean, "admitted-%")
+	}
 	b.ReportMetric(float64(len(times)), "requests")
 	b.ReportMetric(1e3*stream.Bound, "promised-ms")
 	b.ReportMetric(1e3*benchQuantile(times, 0.95).Seconds(), "p95-ms")
@@ -161,7 +169,7 @@ func (p *promiseRig) zeros(path string, size int) {
 }
 
 // admit finds how many such streams vatd admits, and has so large a part of them admitted.
-// More than it would admit get in under a bound that is never in the way.
+// More than it would admit run undeclared and nameless, so that nothing holds them back.
 func (p *promiseRig) admit(stream api.Stream, part float64) (names []string) {
 	declare := func(count int, dryRun bool) error {
 		req := api.AdmitRequest{DryRun: dryRun}
@@ -176,10 +184,11 @@ func (p *promiseRig) admit(stream api.Stream, part float64) (names []string) {
 	for declare(most+1, true) == nil {
 		most++
 	}
-	if part > 1 {
-		stream.Bound = 3600
+	count := int(math.Ceil(part*float64(most) - 0.01))
+	if count > most {
+		return make([]string, count)
 	}
-	rig.Must(p.bench, declare(int(math.Ceil(part*float64(most)-0.01)), false))
+	rig.Must(p.bench, declare(count, false))
 	return names
 }
 
@@ -255,7 +264,7 @@ func (p *promiseRig) requester(via api.Via) (request func(stream string, at time
 	switch via {
 	case api.ViaPut:
 		return func(stream string, at time.Duration) error {
-			req := api.PutRequest{Class: "live", Name: fmt.Sprintf("%s/%d", stream, at), Stream: stream, Size: promiseRequest}
+			req := api.PutRequest{Class: "live", Name: fmt.Sprintf("live%s/%d", stream, at), Stream: stream, Size: promiseRequest}
 			_, err := p.Client.Put(p.bench.Context(), req, bytes.NewReader(make([]byte, promiseRequest)))
 			return err
 		}, func() {}
