@@ -20,7 +20,7 @@ func measure(r *rand.Rand, m Model, n int, noise float64) []Sample {
 
 func TestFitRecoversThePapersDevices(t *testing.T) {
 	for delta, bandwidth := range map[float64]float64{608504.81: 81.93e6, 3164.24: 233.97e6, 0: 1e9} {
-		got, err := Fit(measure(rand.New(rand.NewPCG(1, 1)), Model{delta / bandwidth, bandwidth}, 20, 0))
+		got, err := Fit(measure(rand.New(rand.NewPCG(1, 1)), Model{Seek: delta / bandwidth, Bandwidth: bandwidth}, 20, 0))
 		if err != nil || math.Abs(got.Bandwidth/bandwidth-1) > 1e-6 || math.Abs(got.EffectiveLength(0)-delta) > 0.01 {
 			t.Errorf("δ = %g, B = %g: got %+v, %v", delta, bandwidth, got, err)
 		}
@@ -30,7 +30,7 @@ func TestFitRecoversThePapersDevices(t *testing.T) {
 func TestFitMatchesSimplex(t *testing.T) {
 	for seed := range uint64(40) {
 		r := rand.New(rand.NewPCG(seed, 2))
-		samples := measure(r, Model{0.01 * r.Float64(), 1e8 + 1e9*r.Float64()}, 10, 0.2)
+		samples := measure(r, Model{Seek: 0.01 * r.Float64(), Bandwidth: 1e8 + 1e9*r.Float64()}, 10, 0.2)
 		// Columns: seek in ms, ns per byte, the error, and a slack for each row.
 		rows := 2 * len(samples)
 		a, b, cost := mat.NewDense(rows, 3+rows, nil), make([]float64, rows), make([]float64, 3+rows)
