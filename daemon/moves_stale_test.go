@@ -47,12 +47,11 @@ func TestMountIsHeldBackWhileAFileIsOnTwoVats(t *testing.T) {
 		} else {
 			b.writeObject("1", members)
 		}
-		root, err := os.Open(b.path("a"))
+		root, err := os.Open(b.path("a/.vatd"))
 		must(t, err)
 		busy := func() bool {
-			lock, err := handover.Defer(int(root.Fd()))
-			lock.Release()
-			return err != nil
+			defer handover.Resume(int(root.Fd()))
+			return handover.Defer(int(root.Fd())) != nil
 		}
 		var heldBack atomic.Bool
 		b.onStep = func(step string) {

@@ -35,7 +35,10 @@ func (t *tree) Lookup(_ <-chan struct{}, in *fuse.InHeader, name string, out *fu
 		copies, err := t.pool.find(e.path, t.pool.nodes.child(e.link))
 		if err == nil {
 			f := merge(copies)
-			fillEntry(out, t.pool.nodes.bind(e.link, e.dirPath, &f), &f)
+			n := t.pool.nodes.bind(e.link, e.dirPath, &f)
+			if fillEntry(out, n, &f); n.isDir() {
+				t.pool.nodes.changed(n, nil) // or the kernel could be told something older next
+			}
 		}
 		return err
 	})
@@ -49,6 +52,12 @@ func (t *tree) Forget(id, lookups uint64) { t.pool.nodes.forget(id, lookups) }
 
 func (t *tree) GetAttr(_ <-chan struct{}, in *fuse.GetAttrIn, out *fuse.AttrOut) fuse.Status {
 	return status(t.pool.atNode(in.NodeId, func(s sighting) error {
+		if s.isDir() && s.named {
+			f, life, err := t.pool.describeDir(s)
+			t.pool.fillAttr(out, s.node, &f)
+			out.SetTimeout(life)
+			return err
+		}
 		f, err := t.pool.describe(s)
 		if err == nil {
 			t.pool.fillAttr(out, s.node, &f)

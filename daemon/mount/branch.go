@@ -41,8 +41,7 @@ type branch struct {
 	mirroring sync.Mutex                           // held while a directory is copied here
 
 	mu       sync.Mutex
-	root     *sharedFD
-	local    bool      // see statsFromMemory
+	root     *openRoot
 	retry    time.Time // set while it is missing
 	prepared bool
 	pins     vat.Info // of the file that reclassed was read from
@@ -54,8 +53,28 @@ func hashOf(text string) uint64 {
 	return h.Sum64()
 }
 
+// An openRoot is a vat's directory while it is open.
+type openRoot struct {
+	dir   *sharedFD
+	moves *moveLock
+	local bool // see statsFromMemory
+}
+
+func (r *openRoot) use() *openRoot {
+	if r.dir.use(); r.moves != nil {
+		r.moves.use()
+	}
+	return r
+}
+
+func (r *openRoot) drop() {
+	if r.dir.drop(); r.moves != nil {
+		r.moves.drop()
+	}
+}
+
 // open returns the vat's directory, which the caller drops.
-func (b *branch) open() (*sharedFD, error) {
+func (b *branch) open() (*openRoot, error) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if b.root != nil {
@@ -73,8 +92,8 @@ func (b *branch) open() (*sharedFD, error) {
 	} else if !b.retry.IsZero() {
 		b.log.Info("a vat is back in the mount", "vat", b.name)
 	}
-	root := share(fd)
-	b.root, b.local, b.retry = root, statsFromMemory(fd), time.Time{}
+	root := &openRoot{share(fd), openMoveLock(fd), statsFromMemory(fd)}
+	b.root, b.retry = root, time.Time{}
 	time.AfterFunc(rootLife, func() {
 		b.mu.Lock()
 		b.root = nil
@@ -225,7 +244,7 @@ func callOn[T any](b *branch, who *caller, fn func(*branch, int) (T, error)) (va
 	}
 	defer root.drop()
 	err = who.act(func() error {
-		value, err = fn(b, root.fd)
+		value, err = fn(b, root.dir.fd)
 		return err
 	})
 	return value, err

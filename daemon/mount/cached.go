@@ -17,22 +17,30 @@ func statsFromMemory(fd int) bool {
 		slices.Contains([]uint32{unix.EXT4_SUPER_MAGIC, unix.XFS_SUPER_MAGIC, unix.BTRFS_SUPER_MAGIC, unix.F2FS_SUPER_MAGIC, unix.TMPFS_MAGIC}, uint32(fs.Type))
 }
 
+// openCached is open for the calls that cannot hang. It returns nil unless the vat is well, local and open already.
+func (b *branch) openCached() *openRoot {
+	if b.overdue.Load() > 0 || !b.mu.TryLock() {
+		return nil
+	}
+	defer b.mu.Unlock()
+	if b.root == nil || !b.root.local {
+		return nil
+	}
+	return b.root.use()
+}
+
 // statCached is statPath for what the kernel has in memory. As that cannot hang, it
 // needs no second goroutine, whose waking would take longer than the rest of a lookup.
 func (b *branch) statCached(path string) (a answer[stat], known bool) {
-	if b.overdue.Load() > 0 || !b.mu.TryLock() {
-		return a, false
-	} else if b.root == nil || !b.local {
-		b.mu.Unlock()
+	root := b.openCached()
+	if root == nil {
 		return a, false
 	}
-	root := b.root.use()
-	b.mu.Unlock()
 	defer root.drop()
 	a.on = b
-	fd := root.fd
+	fd := root.dir.fd
 	if path != "" {
-		fd, a.err = unix.Openat2(root.fd, path, &unix.OpenHow{Flags: unix.O_PATH | unix.O_NOFOLLOW | unix.O_CLOEXEC, Resolve: resolveBelow | resolveCached})
+		fd, a.err = unix.Openat2(root.dir.fd, path, &unix.OpenHow{Flags: unix.O_PATH | unix.O_NOFOLLOW | unix.O_CLOEXEC, Resolve: resolveBelow | resolveCached})
 		if a.err != nil {
 			return a, errors.Is(a.err, unix.ENOENT)
 		}

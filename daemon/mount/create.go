@@ -35,6 +35,8 @@ func makeAt(b *branch, root int, path string, fn maker) (o opened, _ error) {
 			o.stat, err = statAt(dir, name)
 		} else if o.stat, err = statAt(o.fd, ""); err != nil {
 			closeFD(o.fd)
+		} else {
+			o.parent, _ = statAt(dir, "") // or else it is asked for later
 		}
 		return err
 	})
@@ -43,7 +45,7 @@ func makeAt(b *branch, root int, path string, fn maker) (o opened, _ error) {
 	o.undo = func() {
 		if root, err := b.open(); err == nil {
 			defer root.drop()
-			_ = removeCopy(root.fd, path, &made) // if it stays, it is the older of the two
+			_, _ = removeCopy(root.dir.fd, path, &made) // if it stays, it is the older of the two
 		}
 	}
 	return o, err
@@ -70,6 +72,7 @@ func (p *pool) make(e entry, who *caller, choose func(failed []*branch) (*branch
 			c = change
 		}
 		o, err = p.makeOn(b, e, c.as(who), fn)
+		p.nodes.changed(e.dir, &found{b, o.parent})
 		if err == nil || callersFault(err) {
 			return o, err
 		}
@@ -168,6 +171,8 @@ func (t *tree) Link(_ <-chan struct{}, in *fuse.LinkIn, name string, out *fuse.E
 		if err := p.permit(who, s.path, e.path); err != nil {
 			return err
 		}
+		defer p.nodes.changed(e.dir, nil)
+		defer deferMoves(p.branches()...)() // or the two names could end up as two files
 		for range raceTries {
 			f, err := reach(p, s, change.as(who), func(from target) (found, error) {
 				o, err := makeAt(from.on, from.root, e.path, func(dir int, name string) (int, error) {

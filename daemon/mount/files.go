@@ -102,6 +102,8 @@ func (t *table) detach(h *handle) (unused *backing) {
 type opened struct {
 	found
 	fd int
+	// parent is the directory in which it was made, as it was afterwards.
+	parent stat
 	// undo, if set, removes the file that was made.
 	undo func()
 }

@@ -130,6 +130,8 @@ func listChanged(names []listed, branches []*branch, path string, who *caller, s
 		fd, err := openBelow(root, path, unix.O_RDONLY|unix.O_DIRECTORY, 0)
 		if err != nil {
 			return chunk{}, err
+		} else if since.IsZero() {
+			return readChunk(fd)
 		} else if st, err := statAt(fd, ""); err == nil && st.ChangeTime().Before(since) {
 			closeFD(fd)
 			return chunk{fd: -1}, nil

@@ -16,6 +16,7 @@ const draftDir = ".vatd-new"
 func (p *pool) mirror(to *branch, dir *node, path string) error {
 	for n := dir; n != nil; n = p.nodes.sight(n).at.dir {
 		n.unsynced.Store(true)
+		defer p.nodes.changed(n, nil)
 	}
 	return p.mirrorPath(to, path)
 }

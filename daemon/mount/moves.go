@@ -3,41 +3,118 @@ package mount
 import (
 	"context"
 	"errors"
+	"slices"
+	"sync"
+
+	"golang.org/x/sys/unix"
 
 	"github.com/vatd-project/vatd/daemon/internal/handover"
+	"github.com/vatd-project/vatd/daemon/internal/rules"
 	"github.com/vatd-project/vatd/vat"
 )
 
-type deferral struct{ handover.Lock }
+// A moveLock keeps moves from ending on a vat while any call holds it. It stays open as long as the vat's directory.
+type moveLock struct {
+	*sharedFD
 
-func (d deferral) discard() { d.Release() }
+	mu      sync.Mutex
+	holders int
+}
 
-// deferMoves waits for the moves that are just ending, and lets no other end until resume.
-// It waits no longer than for a hung vat, so that a stuck daemon does not stop the mount.
-func (p *pool) deferMoves() (resume func()) {
-	var held []deferral
-	resume = func() {
-		for _, d := range held {
-			d.Release()
+// openMoveLock returns nil for a vat that cannot be locked, which must not stop renames.
+func openMoveLock(root int) *moveLock {
+	fd, err := openBelow(root, ownDir, unix.O_RDONLY|unix.O_DIRECTORY, 0)
+	if err != nil {
+		return nil
+	}
+	return &moveLock{sharedFD: share(fd)}
+}
+
+// take gives vat.ErrBusy while a move is ending. The caller must be using the vat's directory.
+func (l *moveLock) take() (*moveLock, error) {
+	if l == nil {
+		return nil, nil
+	}
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.holders == 0 {
+		if err := handover.Defer(l.fd); err != nil {
+			return nil, err
 		}
 	}
-	ctx, cancel := context.WithTimeout(context.Background(), lookWait)
-	defer cancel()
-	waiting := p.branches()
-	handover.Await(ctx, func() bool {
-		answers := each(waiting, look, func(_ *branch, root int) (deferral, error) {
-			lock, err := handover.Defer(root)
-			return deferral{lock}, err
-		})
-		waiting = nil
-		for _, a := range answers {
-			if a.err == nil {
-				held = append(held, a.value)
-			} else if errors.Is(a.err, vat.ErrBusy) {
-				waiting = append(waiting, a.on)
-			}
+	l.holders++
+	l.use()
+	return l, nil
+}
+
+// discard undoes take.
+func (l *moveLock) discard() {
+	if l == nil {
+		return
+	}
+	defer l.drop()
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.holders--; l.holders == 0 {
+		handover.Resume(l.fd)
+	}
+}
+
+// lockMoves makes one attempt on a vat. Only a file system of the network or of FUSE can hang in it.
+func (b *branch) lockMoves() (*moveLock, error) {
+	if root := b.openCached(); root != nil {
+		defer root.drop()
+		return root.moves.take()
+	}
+	return ask(b, look, func(int) (*moveLock, error) {
+		root, err := b.open()
+		if err != nil {
+			return nil, err
 		}
-		return waiting == nil
+		defer root.drop()
+		return root.moves.take()
 	})
-	return resume
+}
+
+// deferMoves waits for the moves from some vats that are just ending, and lets no other end until resume.
+// It waits no longer than for a hung vat, so that a stuck daemon does not stop the mount.
+func deferMoves(from ...*branch) (resume func()) {
+	var held []*moveLock
+	waiting := slices.Clone(from)
+	attempt := func() bool {
+		waiting = slices.DeleteFunc(waiting, func(b *branch) bool {
+			lock, err := b.lockMoves()
+			held = append(held, lock)
+			return !errors.Is(err, vat.ErrBusy)
+		})
+		return len(waiting) == 0
+	}
+	if !attempt() {
+		ctx, cancel := context.WithTimeout(context.Background(), lookWait)
+		defer cancel()
+		handover.Await(ctx, attempt)
+	}
+	return func() {
+		for _, lock := range held {
+			lock.discard()
+		}
+	}
+}
+
+// findAtRest is find, and no move of what it returns can end until resume.
+func (p *pool) findAtRest(path string, known sighting) (copies []found, resume func(), err error) {
+	// A lone file can only be moved from where it is. Of an object of several
+	// files, the originals may have been set aside, and may yet be put back.
+	kin := rules.KinshipOf(p.current.Load().Config, path)
+	if home := known.file.on; home != nil && kin.Bundle == "" && kin.Sidecars == nil {
+		resume = deferMoves(home)
+		copies, err = p.find(path, known)
+		if len(copies) == 1 && copies[0].on == home {
+			return copies, resume, err
+		}
+		resume()
+	}
+	resume = deferMoves(p.branches()...)
+	copies, err = p.find(path, known)
+	return copies, resume, err
 }

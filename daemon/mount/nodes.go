@@ -54,6 +54,9 @@ type node struct {
 	// heir has taken over its names and number. It holds one lookup of the heir, since the
 	// kernel forgets its first at once when a name turns out to lead to another node.
 	heir *node
+	// memo is for a directory, and changes counts what the mount has done to that.
+	memo    *dirMemo
+	changes uint32
 
 	// unsynced says of a directory that it has been copied to a vat since it was last synced.
 	unsynced atomic.Bool

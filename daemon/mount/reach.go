@@ -116,6 +116,11 @@ func askHeld[T any](on *branch, held *sharedFD, c call, fn func(target) (T, erro
 
 // alter runs fn on a node's file, or on every copy of a directory, and describes it afterwards.
 func (p *pool) alter(s sighting, who *caller, fn func(fd int) error) (found, error) {
+	if s.named && !s.isDir() {
+		// A change between a move's last look and its unlink would be lost with the original.
+		_, resume, _ := p.findAtRest(s.path, s) // reach meets any error too
+		defer resume()
+	}
 	if !s.isDir() || !s.named {
 		return reach(p, s, change.as(who), func(t target) (_ found, err error) {
 			if err := fn(t.fd); err != nil {
@@ -131,6 +136,7 @@ func (p *pool) alter(s sighting, who *caller, fn func(fd int) error) (found, err
 	} else if !copies[0].IsDir() {
 		return found{}, unix.ESTALE
 	}
+	defer p.nodes.changed(s.node, nil)
 	// The first copy decides, as it is the one that the tree shows.
 	for i, f := range dirsOf(copies) {
 		err := f.on.do(change.as(who), func(root int) error { return withPath(root, s.path, fn) })

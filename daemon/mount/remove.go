@@ -9,27 +9,35 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// removeCopy removes the name, if it still leads to that file or empty directory.
-func removeCopy(root int, path string, f *found) error {
-	return withParent(root, path, func(dir int, name string) error {
+// removeCopy removes the name, if it still leads to that file or empty directory. It describes the directory above as it is then.
+func removeCopy(root int, path string, f *found) (parent stat, _ error) {
+	err := withParent(root, path, func(dir int, name string) error {
 		now, err := statAt(dir, name)
 		if err != nil {
 			return err
 		} else if now.Ino != f.Ino || now.born != f.born {
 			return unix.ENOENT
-		} else if !f.IsDir() {
-			return unix.Unlinkat(dir, name, 0)
 		}
-		_ = withPath(dir, name, func(fd int) error { removeDraft(fd); return nil }) // the next line reports any trouble
-		return unix.Unlinkat(dir, name, unix.AT_REMOVEDIR)
+		flags := 0
+		if f.IsDir() {
+			flags = unix.AT_REMOVEDIR
+			_ = withPath(dir, name, func(fd int) error { removeDraft(fd); return nil }) // the unlink reports any trouble
+		}
+		err = unix.Unlinkat(dir, name, flags)
+		parent, _ = statAt(dir, "") // or else it is asked for later
+		return err
 	})
+	return parent, err
 }
 
 // removeCopies removes namesakes, the one that the tree shows last, so that no older one
 // ever stands in for it. It reports whether any had gone already, as it may have moved.
-func removeCopies(path string, copies []found, who *caller) (missed bool, _ error) {
+func (p *pool) removeCopies(e entry, copies []found, who *caller) (missed bool, _ error) {
 	for _, f := range slices.Backward(copies) {
-		err := f.on.do(change.as(who), func(root int) error { return removeCopy(root, path, &f) })
+		parent, err := ask(f.on, change.as(who), func(root int) (stat, error) { return removeCopy(root, e.path, &f) })
+		if e.dir != nil {
+			p.nodes.changed(e.dir, &found{f.on, parent})
+		}
 		if absent(err) {
 			missed = true
 		} else if err != nil {
@@ -52,7 +60,7 @@ func (p *pool) removeVersions(path string, versions []version, stays fileID, who
 			return removed, nil
 		}
 		copies = slices.DeleteFunc(copies, func(f found) bool { return f.IsDir() || f.id() == stays || !slices.Contains(versions, f.version()) })
-		missed, err := removeCopies(path, copies, who)
+		missed, err := p.removeCopies(entry{path: path}, copies, who)
 		if removed = append(removed, copies...); err != nil || !missed {
 			return removed, err
 		}
@@ -69,20 +77,21 @@ func versionsOf(copies []found) (versions []version) {
 
 func (t *tree) Unlink(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
 	p, who := t.pool, t.pool.callers.of(in)
-	defer p.deferMoves()()
 	return status(p.inDir(in.NodeId, name, func(e entry) error {
 		if err := p.permit(who, e.path); err != nil {
 			return err
 		}
-		copies, err := p.find(e.path, p.nodes.child(e.link))
+		copies, resume, err := p.findAtRest(e.path, p.nodes.child(e.link))
+		defer resume()
 		if err != nil {
 			return err
 		} else if copies[0].IsDir() {
 			return unix.EISDIR
 		}
-		missed, err := removeCopies(e.path, copies, who)
+		missed, err := p.removeCopies(e, copies, who)
 		if err == nil && missed {
 			_, err = p.removeVersions(e.path, versionsOf(copies), fileID{}, who)
+			p.nodes.changed(e.dir, nil)
 		}
 		if err == nil {
 			p.nodes.unlink(e.link, nil)
@@ -102,7 +111,7 @@ func (t *tree) Rmdir(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Sta
 			return err
 		}
 		remains := hold(e.path, &copies[0])
-		if _, err := removeCopies(e.path, dirsOf(copies), who); err != nil {
+		if _, err := p.removeCopies(e, dirsOf(copies), who); err != nil {
 			remains.drop()
 			return err
 		}

@@ -32,7 +32,7 @@ func (t *tree) Rename(_ <-chan struct{}, in *fuse.RenameIn, fromName, toName str
 	} else if fromDir == nil || toDir == nil {
 		return status(unix.ESTALE)
 	}
-	defer p.deferMoves()()
+	defer deferMoves(p.branches()...)()
 	defer p.lockForRename(link{fromDir, fromName}, link{toDir, toName})()
 	r := renaming{pool: p, intents: t.intents, daemon: t.placer.daemon, who: p.callers.of(&in.InHeader), flags: uint(in.Flags)}
 	var err error
@@ -40,6 +40,11 @@ func (t *tree) Rename(_ <-chan struct{}, in *fuse.RenameIn, fromName, toName str
 		return status(err)
 	} else if r.to, err = p.entry(toDir, toName); err != nil {
 		return status(err)
+	}
+	for _, n := range []*node{fromDir, toDir, p.nodes.child(r.from.link).node, p.nodes.child(r.to.link).node} {
+		if n != nil {
+			defer p.nodes.changed(n, nil)
+		}
 	}
 	for range raceTries {
 		if err = r.try(); !errors.Is(err, errMoved) {
@@ -188,7 +193,7 @@ func (r *renaming) moveFile() (done bool, err error) {
 	}
 	// A namesake that is another file stays, and now shows: nobody has asked for it to go.
 	twins := slices.DeleteFunc(r.sources[1:], func(f found) bool { return f.version() != file.version() })
-	if _, err := removeCopies(r.from.path, twins, r.who); err != nil {
+	if _, err := r.pool.removeCopies(r.from, twins, r.who); err != nil {
 		r.pool.log.Warn("another vat still has a renamed file's old name", "path", r.from.path, "error", err)
 	}
 	return true, nil
@@ -222,7 +227,7 @@ func (r *renaming) moveDir() (done bool, err error) {
 		}
 	}
 	// What stays of these is an empty copy of the same directory.
-	_, _ = removeCopies(to, slices.DeleteFunc(dirsOf(r.replaced), func(f found) bool { return slices.Contains(renamed, f.on) }), r.who)
+	_, _ = r.pool.removeCopies(r.to, slices.DeleteFunc(dirsOf(r.replaced), func(f found) bool { return slices.Contains(renamed, f.on) }), r.who)
 	if note != nil {
 		r.intents.end(note, r.pool.syncDir(r.to.dirPath) == nil)
 	}

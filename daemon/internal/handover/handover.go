@@ -1,4 +1,4 @@
-// Package handover keeps the mount from renaming or removing a file while a move has it on two vats.
+// Package handover keeps the mount from renaming, removing or changing a file while a move has it on two vats.
 // The copy would show under the old name until it was retracted, and could be appended to.
 //
 // The lock is a flock on the .vatd directory of the move's source, so it ends with its process.
@@ -23,32 +23,39 @@ type Lock struct {
 // Release may be called once.
 func (l Lock) Release() {
 	if l.held {
-		_ = unix.Flock(l.fd, unix.LOCK_UN) // a child that is just being started shares the descriptor
-		_ = unix.Close(l.fd)               // nothing was written to it
+		Resume(l.fd)         // a child that is just being started shares the descriptor
+		_ = unix.Close(l.fd) // nothing was written to it
 	}
 }
 
 // try gives vat.ErrBusy or no error: a vat that cannot be locked at all must not stop moves or renames.
-func try(dir int, path string, how int) (Lock, error) {
-	fd, err := unix.Openat(dir, path, unix.O_RDONLY|unix.O_DIRECTORY|unix.O_CLOEXEC, 0)
-	lock := Lock{fd, err == nil}
-	if lock.held && errors.Is(unix.Flock(fd, how|unix.LOCK_NB), unix.EWOULDBLOCK) {
-		lock.Release()
-		return Lock{}, vat.ErrBusy
+func try(ownDir, how int) error {
+	if errors.Is(unix.Flock(ownDir, how|unix.LOCK_NB), unix.EWOULDBLOCK) {
+		return vat.ErrBusy
 	}
-	return lock, nil
+	return nil
 }
 
-// Defer keeps moves from ending on the vat whose directory is root. It gives vat.ErrBusy while one is.
-func Defer(root int) (Lock, error) { return try(root, ".vatd", unix.LOCK_SH) }
+// Defer keeps moves from ending on the vat whose .vatd directory is open as ownDir. It gives vat.ErrBusy while one is.
+func Defer(ownDir int) error { return try(ownDir, unix.LOCK_SH) }
+
+// Resume undoes Defer.
+func Resume(ownDir int) { _ = unix.Flock(ownDir, unix.LOCK_UN) } // closing the directory does so too
 
 // Begin waits until a move from the vat at path may end.
-func Begin(ctx context.Context, path string) (lock Lock, err error) {
+func Begin(ctx context.Context, path string) (Lock, error) {
+	fd, err := unix.Open(path+"/.vatd", unix.O_RDONLY|unix.O_DIRECTORY|unix.O_CLOEXEC, 0)
+	lock := Lock{fd, err == nil}
+	var busy error
 	Await(ctx, func() bool {
-		lock, err = try(unix.AT_FDCWD, path+"/.vatd", unix.LOCK_EX)
-		return err == nil
+		busy = try(fd, unix.LOCK_EX)
+		return busy == nil
 	})
-	return lock, err
+	if busy != nil {
+		lock.Release()
+		return Lock{}, busy
+	}
+	return lock, nil
 }
 
 // Await calls attempt until it succeeds or ctx ends. It polls, since a flock that blocks cannot be given up.
