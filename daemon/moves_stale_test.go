@@ -42,10 +42,11 @@ func TestMountIsHeldBackWhileAFileIsOnTwoVats(t *testing.T) {
 	t.Parallel()
 	for _, members := range []int{1, 0, -1} {
 		b := newBench(t, moveVat("a", moveRoomy)+moveVat("b", moveRoomy)+bundleClass)
+		path := "c/lone"
 		if members < 0 {
-			b.write("a/c/lone", 100, day)
+			b.write("a/"+path, 100, day)
 		} else {
-			b.writeObject("1", members)
+			path = b.writeObject("1", members)[0]
 		}
 		root, err := os.Open(b.path("a/.vatd"))
 		must(t, err)
@@ -56,7 +57,8 @@ func TestMountIsHeldBackWhileAFileIsOnTwoVats(t *testing.T) {
 		var heldBack atomic.Bool
 		b.onStep = func(step string) {
 			if step == "confirmed" {
-				heldBack.Store(busy())
+				fd := int(root.Fd())
+				heldBack.Store(busy() && handover.Affects(fd, path) && handover.Affects(fd, "c") && !handover.Affects(fd, "c/other"))
 			}
 		}
 		b.mark().start()

@@ -8,6 +8,8 @@ import (
 	"net/url"
 	"slices"
 	"strings"
+
+	"golang.org/x/sys/unix"
 )
 
 // Files that must go together are first set aside, under names that say where they
@@ -36,6 +38,41 @@ func AsidePath(path string) string {
 func (a Aside) Prepare() {
 	_ = makePrivateDir(a.Vat, asideDir)
 	_ = makePrivateDir(a.Vat, trashDir)
+}
+
+// Lock keeps other processes from putting back what the caller sets aside. It is a
+// flock on the trash, so it ends with its process. Where Prepare has made no trash, it does nothing.
+func (a Aside) Lock() (unlock func()) {
+	unlock, _ = a.lock(unix.LOCK_EX) // nobody else gets it either
+	return unlock
+}
+
+func (a Aside) lock(how int) (unlock func(), _ error) {
+	parent, name, err := a.Vat.parent(trashDir)
+	fd := -1
+	if err == nil {
+		fd, err = unix.Openat(parent, name, unix.O_RDONLY|unix.O_DIRECTORY|unix.O_NOFOLLOW|unix.O_CLOEXEC, 0)
+	}
+	if err != nil {
+		return func() {}, err
+	}
+	for err = unix.EINTR; errors.Is(err, unix.EINTR); {
+		err = unix.Flock(fd, how)
+	}
+	// A child that is just being started shares the descriptor, so closing it is not enough.
+	return func() { _, _ = unix.Flock(fd, unix.LOCK_UN), unix.Close(fd) }, err
+}
+
+// PutAbandonedBack is PutAllBack for another process than the daemon. It gives ErrBusy while Lock is held.
+func (a Aside) PutAbandonedBack() error {
+	unlock, err := a.lock(unix.LOCK_EX | unix.LOCK_NB)
+	defer unlock()
+	if errors.Is(err, unix.EWOULDBLOCK) {
+		return ErrBusy
+	} else if err != nil {
+		return a.Vat.fail("lock", trashDir, err)
+	}
+	return a.PutAllBack()
 }
 
 // Take takes a file or a whole directory out of sight in one step.

@@ -20,6 +20,8 @@ type Pin struct {
 	Born  int64  `json:"born,omitempty"`
 	Hold  *Hold  `json:"hold,omitempty"`
 	Class string `json:"class,omitempty"`
+	// ClassID is the same on every vat for a class that a directory has been given on all of them, and empty for any other.
+	ClassID string `json:"class_id,omitempty"`
 	// Modified stands in for Born where the file system has no birth times.
 	Modified int64 `json:"modified,omitempty"`
 	// Arriving says that the file is a move's copy, which has not been seen under its name yet.

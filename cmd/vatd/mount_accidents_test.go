@@ -1,6 +1,7 @@
 package main
 
 import (
+	"errors"
 	"strings"
 	"testing"
 
@@ -43,18 +44,80 @@ func TestMountReplacesOnlyWhatTheCallerMayRemove(t *testing.T) {
 	m.prints("cat b/d/f m/d/draft", "theirs mine")
 }
 
-func TestMountKeepsTheClassOfARenamedDirectory(t *testing.T) {
-	m := startMounted(t)
-	m.sh("mkdir -p a/video/x; vatctl reclass m/video/x plain; mv m/video/x m/video/y; vatctl rescan")
-	rig.Eventually(t, "the class has followed", func() bool { return m.sh("grep -c video/y a/.vatd/pins || true") == "1" })
-	m.killMount() // the next one reads the pins at once
-	m.mount()
-	m.sh("for f in 1 2 3 4; do echo >m/video/y/$f; done; vatctl rescan")
-	for _, f := range []string{"1", "2", "3", "4"} {
-		if e := rig.JSON[api.Explanation](m.Node, "explain", m.root+"/video/y/"+f); e.Class != "plain" {
-			t.Errorf("file %s on vat %s is of class %s", f, e.Vat, e.Class)
+func (m *mounted) wantClass(class string, paths ...string) {
+	m.T.Helper()
+	for _, path := range paths {
+		if e := rig.JSON[api.Explanation](m.Node, "explain", m.root+"/"+path); e.Class != class {
+			m.T.Errorf("%s on vat %s is of class %s, want %s", path, e.Vat, e.Class, class)
 		}
 	}
+}
+
+func TestMountKeepsTheClassOfARenamedDirectory(t *testing.T) {
+	m := startMounted(t)
+	m.sh(`mkdir -p a/video/x; echo >c/video-draft; vatctl reclass m/video/x onlyb; cd m/video
+mv x y; mkdir x; for f in 1 2 3; do echo >y/$f; echo >x/$f; done; mv ../video-draft y/4; vatctl rescan`)
+	m.wantOn("b", "video/y/[123]")
+	m.wantClass("onlyb", "video/y/1", "video/y/2", "video/y/3", "video/y/4")
+	m.wantClass("video", "video/x/1", "video/x/2", "video/x/3")
+}
+
+func TestClassFollowsADirectoryThatIsRenamedOnItsVat(t *testing.T) {
+	m := startMounted(t)
+	m.sh("mkdir -p a/video/x; vatctl reclass video/x onlyb")
+	m.Stop()
+	m.sh("mv a/video/x a/video/y; mkdir -p c/video/y; echo >c/video/y/meanwhile")
+	m.Start()
+	rig.Eventually(t, "every vat knows the new name alone", func() bool {
+		return m.sh("cat [abc]/.vatd/pins | grep -o 'video/[xy]' | xargs") == "video/y video/y video/y"
+	})
+	m.sh("echo | vatctl put video y/put; dir=$(vatctl place video --subdir y); echo >${dir:?}/placed; vatctl rescan")
+	m.wantOn("b", "video/y/p*")
+	m.wantClass("onlyb", "video/y/put", "video/y/placed", "video/y/meanwhile")
+}
+
+func TestMountHidesNoFileOfAMissingVat(t *testing.T) {
+	m := startMounted(t)
+	m.sh("mkdir a/video b/video; echo old | tee a/video/log a/video/playlist >a/notes; vatctl rescan; mv a unplugged")
+	m.Stop()
+	m.Start() // what the vat had is known from an earlier run
+	rig.Eventually(t, "the vat is missed", func() bool { return m.sh("ls m/video") == "" })
+	rig.Eventually(t, "a new name can be appended to", func() bool { return m.sh("echo new >>m/video/fresh || true") == "" && m.vatsWith("video/fresh") != "" })
+	refused := func(path string, flags int, want error) {
+		t.Helper()
+		if _, err := unix.Open(m.root+"/"+path, flags|unix.O_CREAT|unix.O_RDWR, 0o644); !errors.Is(err, want) {
+			t.Errorf("opening %s with flags %#o gave %v, want %v", path, flags, err, want)
+		}
+	}
+	refused("video/log", unix.O_APPEND, unix.EIO)
+	refused("notes", 0, unix.EIO)
+	refused("video/log", unix.O_EXCL, unix.EEXIST)
+	m.Kill()
+	refused("video/log", unix.O_APPEND, unix.EIO)
+	m.sh("echo new >m/video/playlist; mktemp -p m/video; mv unplugged a")
+	rig.Eventually(t, "the vat is back", func() bool { return strings.Contains(m.sh("ls m"), "notes") })
+	m.prints("cat m/video/log m/notes m/video/playlist", "old old new")
+}
+
+func TestMountRenamesOlderNamesakesAlong(t *testing.T) {
+	m := startMounted(t)
+	m.sh(`echo stale >a/f; echo rotated >a/f.1; touch -d 2021-01-01 a/f; echo fresh >b/f; mkdir c/old; mv m/f m/f.1; mv m/f.1 m/old/f`)
+	m.prints("cd m; find . -type f; cat old/f ../a/old/f", "./old/f fresh stale")
+	m.wantOn("", ".vatd/rename-*")
+}
+
+func TestMountFinishesARenameOnlyForWhatItWasAbout(t *testing.T) {
+	needsMount(t)
+	n := rig.New(t, "n", mountConfig("256MiB"))
+	// Of three copies the first was renamed. Since then an older directory has taken the third's place.
+	accessNode{n}.want(0, 0, `mkdir a/new b/old c/old c/other; touch b/old/follows c/other/stays
+id() { stat -c '"inode": %i, "born": %.9W' $1 | tr -d .; }
+echo "{\"format\": 1, \"from\": \"old\", \"to\": \"new\", $(id a/new),
+\"follow\": [{\"vat\": \"b\", $(id b/old)}, {\"vat\": \"c\", $(id c/old)}]}" >a/.vatd/rename-left
+mv -T c/other c/old`)
+	m := mountNode(n)
+	m.prints("cd m; echo */*", "new/follows old/stays")
+	m.wantOn("", ".vatd/rename-*")
 }
 
 func TestMountShowsNoOldNamesakeOfAFileThatIsDatedBack(t *testing.T) {

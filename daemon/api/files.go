@@ -8,6 +8,9 @@ type FileRequest struct {
 	Files int `json:"files,omitempty"`
 	// Beside names the vat that has the rest of its bundle, or its main file or sidecars.
 	Beside string `json:"beside,omitempty"`
+	// Unseen names vats that the caller cannot reach. It places nothing, and only asks
+	// whether the path is free there: if one is known to have it, the error is CodeExists.
+	Unseen []string `json:"unseen,omitempty"`
 	// For is the user who makes the file, if that is not the caller. Only an admin may name one.
 	For *User `json:"for,omitempty"`
 }

@@ -33,9 +33,10 @@ type branch struct {
 	// prepare is run on the vat when it first answers, and after each absence.
 	prepare func(*vat.Vat)
 
-	overdue   atomic.Int32 // calls that were given up on, and have not returned
-	used      atomic.Int64 // bytes, as the daemon last said, and those created since
-	draining  atomic.Bool  // as the daemon last said
+	overdue   atomic.Int32              // calls that were given up on, and have not returned
+	missed    atomic.Pointer[time.Time] // when a search last got no answer from it
+	used      atomic.Int64              // bytes, as the daemon last said, and those created since
+	draining  atomic.Bool               // as the daemon last said
 	reclassed atomic.Pointer[map[string]string]
 	pinned    atomic.Pointer[map[uint64][]vat.Pin] // of files, by inode
 	mirroring sync.Mutex                           // held while a directory is copied here

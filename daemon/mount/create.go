@@ -108,6 +108,11 @@ func (t *tree) createFile(in *fuse.CreateIn, name string, named bool, out *fuse.
 		if err := t.pool.permit(who, e.path); err != nil {
 			return err
 		}
+		if named && in.Flags&unix.O_TRUNC == 0 {
+			if err := t.placer.checkUnused(e.path, in.Flags&unix.O_EXCL != 0); err != nil {
+				return err
+			}
+		}
 		o, err := t.pool.make(e, who, func(failed []*branch) (*branch, error) { return t.placer.place(e.path, who, failed) }, fn)
 		if err != nil {
 			return err
@@ -172,7 +177,11 @@ func (t *tree) Link(_ <-chan struct{}, in *fuse.LinkIn, name string, out *fuse.E
 			return err
 		}
 		defer p.nodes.changed(e.dir, nil)
-		defer deferMoves(p.branches()...)() // or the two names could end up as two files
+		resume, err := deferMoves(p.branches(), s.path) // or the two names could end up as two files
+		defer resume()
+		if err != nil {
+			return err
+		}
 		for range raceTries {
 			f, err := reach(p, s, change.as(who), func(from target) (found, error) {
 				o, err := makeAt(from.on, from.root, e.path, func(dir int, name string) (int, error) {

@@ -1,14 +1,15 @@
 package mount
 
 import (
+	"cmp"
 	"crypto/rand"
 	"encoding/json"
 	"errors"
+	"io/fs"
 	"os"
 	"slices"
 	"strings"
 	"sync"
-	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -25,7 +26,7 @@ const (
 // the vat of the first step. If that step has been made, the others are to follow.
 type intent struct {
 	Format int `json:"format"`
-	// From is set for a directory.
+	// From is set if there are followers.
 	From api.Path `json:"from,omitempty"`
 	To   api.Path `json:"to"`
 	// Inode and Born tell whether the first step has been made.
@@ -33,9 +34,28 @@ type intent struct {
 	Born  int64  `json:"born"`
 	// Replaces has the files that had the new name.
 	Replaces []version `json:"replaces,omitempty"`
+	// Follow has the other copies of a directory, or a file's older namesakes.
+	Follow []follower `json:"follow,omitempty"`
 
 	on   *branch
 	path string
+}
+
+// A follower is what another vat had under a rename's old name.
+type follower struct {
+	Vat   string `json:"vat"`
+	Inode uint64 `json:"inode"`
+	Born  int64  `json:"born"`
+	// Modified tells a file from a later one with its inode, where there are no birth times.
+	Modified int64 `json:"modified,omitempty"`
+}
+
+func followerOf(f found) follower {
+	id := follower{Vat: f.on.name, Inode: f.Ino, Born: f.born}
+	if !f.IsDir() {
+		id.Modified = f.version().Modified
+	}
+	return id
 }
 
 // intents keeps the records of renames, and finishes those that were cut short.
@@ -121,7 +141,7 @@ func readIntents(b *branch, root int) (notes []*intent, _ error) {
 	return notes, err
 }
 
-// finish makes the remaining steps of a rename. It fails while a vat is away, which may need one.
+// finish makes the remaining steps of a rename. It fails while a vat is away that may need one.
 func (p *pool) finish(note *intent) error {
 	from, to := string(note.From), string(note.To)
 	if !isPath(to) || from != "" && !isPath(from) {
@@ -133,11 +153,10 @@ func (p *pool) finish(note *intent) error {
 	} else if err != nil {
 		return err
 	}
-	if from == "" {
-		err = p.dropReplaced(fileID{note.on, st.Ino, st.born}, to, note.Replaces, true, nil)
-	} else {
-		err = p.finishDir(note)
+	if len(note.Replaces) == 0 {
+		return p.renameFollowers(note, nil)
 	}
+	err = errors.Join(p.dropReplaced(fileID{note.on, st.Ino, st.born}, to, note.Replaces, true, nil), p.renameFollowers(note, nil))
 	for _, a := range each(p.branches(), look, func(*branch, int) (struct{}, error) { return struct{}{}, nil }) {
 		err = errors.Join(err, a.err)
 	}
@@ -146,26 +165,36 @@ func (p *pool) finish(note *intent) error {
 
 func isPath(path string) bool { return vat.CheckPath(path) == nil }
 
-func (p *pool) finishDir(note *intent) error {
+// renameFollowers gives the new name to those of a rename's followers that still have the old one.
+// Whatever else has come to have that name is left alone.
+func (p *pool) renameFollowers(note *intent, who *caller) (failed error) {
 	from, to := string(note.From), string(note.To)
 	parent, _ := vat.Split(to)
-	recorded, err := ask(note.on, look, func(root int) (stat, error) { return statPath(root, note.path) })
-	if err != nil {
-		return err
-	}
-	copies, _ := p.find(from, sighting{}) // mostly there are none
-	for _, f := range dirsOf(copies) {
-		if time.Unix(0, f.born).After(recorded.ModTime()) {
-			continue // a new directory has the old name
-		} else if err := p.mirrorPath(f.on, parent); err != nil {
-			return err
+	for _, f := range note.Follow {
+		b := p.current.Load().branch(f.Vat)
+		if b == nil {
+			continue
 		}
-		err := f.on.do(change, func(root int) error { return renameBelow(root, from, to, 0) })
-		if err != nil && !errors.Is(err, unix.ENOTEMPTY) { // then both names are in use by now, and stay
-			return err
+		st, err := ask(b, look, func(root int) (stat, error) { return statPath(root, from) })
+		if absent(err) || err == nil && followerOf(found{b, st}) != f {
+			continue
+		} else if err == nil {
+			err = p.mirrorPath(b, parent)
+		}
+		if err == nil {
+			err = b.do(change.as(who), func(root int) error {
+				// Any file that the rename was to replace has gone by now, so this would be a newer one.
+				if other, err := statPath(root, to); err == nil && !(other.IsDir() && st.IsDir()) {
+					return unix.EEXIST
+				}
+				return cmp.Or(renameBelow(root, from, to, 0), syncPath(root, parent))
+			})
+		}
+		if !errors.Is(err, fs.ErrExist) { // then both names are in use by now, and stay
+			failed = errors.Join(failed, err)
 		}
 	}
-	return p.syncDir(parent)
+	return failed
 }
 
 // dropReplaced removes the old versions of a file from the other vats. With durably, the

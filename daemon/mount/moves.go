@@ -5,6 +5,7 @@ import (
 	"errors"
 	"slices"
 	"sync"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -76,45 +77,67 @@ func (b *branch) lockMoves() (*moveLock, error) {
 	})
 }
 
-// deferMoves waits for the moves from some vats that are just ending, and lets no other end until resume.
-// It waits no longer than for a hung vat, so that a stuck daemon does not stop the mount.
-func deferMoves(from ...*branch) (resume func()) {
+// isMoving reports whether the move that is ending on the vat has to do with any of the paths.
+func (b *branch) isMoving(paths []string) bool {
+	affected, _ := ask(b, look, func(root int) (bool, error) { // a vat that does not answer has no files in the tree
+		fd, err := openBelow(root, ownDir, unix.O_RDONLY|unix.O_DIRECTORY, 0)
+		if err != nil {
+			return false, err
+		}
+		defer closeFD(fd)
+		return slices.ContainsFunc(paths, func(path string) bool { return handover.Affects(fd, path) }), nil
+	})
+	return affected
+}
+
+// deferMoves waits for the moves from some vats that are just ending, and lets no other end until resume, which
+// is never nil. A move that is stuck holds up other files as long as a hung vat would; for its own it gives EBUSY.
+func deferMoves(from []*branch, paths ...string) (resume func(), err error) {
 	var held []*moveLock
-	waiting := slices.Clone(from)
+	waiting, began := slices.Clone(from), time.Now()
 	attempt := func() bool {
 		waiting = slices.DeleteFunc(waiting, func(b *branch) bool {
 			lock, err := b.lockMoves()
 			held = append(held, lock)
-			return !errors.Is(err, vat.ErrBusy)
+			return !errors.Is(err, vat.ErrBusy) || time.Since(began) > lookWait && !b.isMoving(paths)
 		})
+		held = slices.DeleteFunc(held, func(lock *moveLock) bool { return lock == nil })
 		return len(waiting) == 0
 	}
 	if !attempt() {
-		ctx, cancel := context.WithTimeout(context.Background(), lookWait)
+		ctx, cancel := context.WithTimeout(context.Background(), changeWait)
 		defer cancel()
-		handover.Await(ctx, attempt)
+		if handover.Await(ctx, attempt); len(waiting) > 0 {
+			err = unix.EBUSY
+		}
 	}
 	return func() {
 		for _, lock := range held {
 			lock.discard()
 		}
-	}
+	}, err
 }
 
-// findAtRest is find, and no move of what it returns can end until resume.
+// findAtRest is find, and no move of what it returns can end until resume, which is never nil.
 func (p *pool) findAtRest(path string, known sighting) (copies []found, resume func(), err error) {
 	// A lone file can only be moved from where it is. Of an object of several
 	// files, the originals may have been set aside, and may yet be put back.
-	kin := rules.KinshipOf(p.current.Load().Config, path)
-	if home := known.file.on; home != nil && kin.Bundle == "" && kin.Sidecars == nil {
-		resume = deferMoves(home)
+	alone := rules.KinshipOf(p.current.Load().Config, path).Alone()
+	if home := known.file.on; home != nil && alone {
+		if resume, err = deferMoves([]*branch{home}, path); err != nil {
+			return nil, resume, err
+		}
 		copies, err = p.find(path, known)
 		if len(copies) == 1 && copies[0].on == home {
 			return copies, resume, err
 		}
 		resume()
 	}
-	resume = deferMoves(p.branches()...)
+	if resume, err = deferMoves(p.branches(), path); err != nil {
+		return nil, resume, err
+	} else if !alone {
+		p.restoreAside()
+	}
 	copies, err = p.find(path, known)
 	return copies, resume, err
 }

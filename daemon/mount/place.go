@@ -87,8 +87,36 @@ func (pl *placer) place(path string, who *caller, failed []*branch) (*branch, er
 	return nil, pl.refuse(path, errors.New("no vat that its class accepts is there and has room"))
 }
 
-// reclassedHome returns a vat on which the file would have its class, if there are others on
-// which it would not. A reclassified directory that is renamed is known only where it has a copy.
+// checkUnused keeps a new file from hiding one on a vat that could not be searched, whose data the caller
+// would expect to find. The daemon's index knows. Without it, only a caller that wants no old file may go on.
+func (pl *placer) checkUnused(path string, exclusive bool) error {
+	req := api.FileRequest{Path: api.Path(path)}
+	for _, b := range pl.pool.branches() {
+		if missed := b.missed.Load(); missed != nil && time.Since(*missed) < lookWait {
+			req.Unseen = append(req.Unseen, b.name)
+		}
+	}
+	if len(req.Unseen) == 0 {
+		return nil
+	}
+	err := errors.New("the daemon cannot be asked whether a missing vat has it")
+	if !pl.alone.Load() {
+		ctx, cancel := context.WithTimeout(context.Background(), daemonWait)
+		defer cancel()
+		_, err = pl.daemon.PlaceFile(ctx, req)
+	}
+	switch exists := route.HasCode(err, api.CodeExists); {
+	case exists && exclusive:
+		return unix.EEXIST
+	case err == nil, exclusive:
+		return nil
+	}
+	_ = pl.refuse(path, err) // for the log
+	return unix.EIO
+}
+
+// reclassedHome returns a vat on which the file would have its class, if there are others on which it would
+// not: those added since its directory was reclassified, or all that lack it if it was by its absolute path.
 func reclassedHome(s *setup, class *config.Class, path string, failed []*branch) *branch {
 	if class == s.Class(s.ClassOf(path)) { // as for nearly all files
 		return nil

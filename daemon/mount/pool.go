@@ -201,6 +201,9 @@ func (p *pool) find(path string, known sighting) ([]found, error) {
 func (p *pool) search(path string, known sighting) (copies []found, _ error) {
 	var away error // of the vat on which the known file was last seen
 	for _, a := range statEach(p.branches(), path) {
+		if a.err != nil && !absent(a.err) && !errors.Is(a.err, unix.EACCES) && !errors.Is(a.err, unix.ENAMETOOLONG) {
+			a.on.missed.Store(new(time.Now()))
+		}
 		switch {
 		case a.err == nil:
 			copies = append(copies, found{a.on, a.value})

@@ -116,19 +116,10 @@ func askHeld[T any](on *branch, held *sharedFD, c call, fn func(target) (T, erro
 
 // alter runs fn on a node's file, or on every copy of a directory, and describes it afterwards.
 func (p *pool) alter(s sighting, who *caller, fn func(fd int) error) (found, error) {
-	if s.named && !s.isDir() {
-		// A change between a move's last look and its unlink would be lost with the original.
-		_, resume, _ := p.findAtRest(s.path, s) // reach meets any error too
-		defer resume()
-	}
-	if !s.isDir() || !s.named {
-		return reach(p, s, change.as(who), func(t target) (_ found, err error) {
-			if err := fn(t.fd); err != nil {
-				return t.found, err
-			}
-			t.stat, err = statAt(t.fd, "")
-			return t.found, err
-		})
+	if !s.named {
+		return p.alterOne(s, who, fn)
+	} else if !s.isDir() {
+		return p.alterFile(s, who, fn)
 	}
 	copies, err := p.find(s.path, s)
 	if err != nil {
@@ -145,6 +136,36 @@ func (p *pool) alter(s sighting, who *caller, fn func(fd int) error) (found, err
 		}
 	}
 	return p.describe(s)
+}
+
+func (p *pool) alterFile(s sighting, who *caller, fn func(fd int) error) (found, error) {
+	// A change between a move's last look and its unlink would be lost with the original.
+	copies, resume, err := p.findAtRest(s.path, s)
+	defer resume()
+	if errors.Is(err, unix.EBUSY) { // any other is met again
+		return found{}, err
+	}
+	after, err := p.alterOne(s, who, fn)
+	if err != nil || len(copies) < 2 || after.id() != copies[0].id() || after.ModTime().After(copies[0].ModTime()) {
+		return after, err
+	}
+	// A move that was cut short has left two. Unless this one is newer now, either may be the one that stays.
+	for _, twin := range copies[1:] {
+		if twin.version() == copies[0].version() {
+			_ = twin.on.do(change.as(who), func(root int) error { return withPath(root, s.path, fn) }) // the one that shows decides
+		}
+	}
+	return after, nil
+}
+
+func (p *pool) alterOne(s sighting, who *caller, fn func(fd int) error) (found, error) {
+	return reach(p, s, change.as(who), func(t target) (_ found, err error) {
+		if err := fn(t.fd); err != nil {
+			return t.found, err
+		}
+		t.stat, err = statAt(t.fd, "")
+		return t.found, err
+	})
 }
 
 // describe returns a node's attributes.

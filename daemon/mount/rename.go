@@ -10,6 +10,8 @@ import (
 
 	"github.com/vatd-project/vatd/daemon/api"
 	"github.com/vatd-project/vatd/daemon/client"
+	"github.com/vatd-project/vatd/daemon/internal/rules"
+	"github.com/vatd-project/vatd/vat"
 )
 
 // A renaming is one call of rename. A file never changes vats by it: its new directory is made where it is.
@@ -32,26 +34,43 @@ func (t *tree) Rename(_ <-chan struct{}, in *fuse.RenameIn, fromName, toName str
 	} else if fromDir == nil || toDir == nil {
 		return status(unix.ESTALE)
 	}
-	defer deferMoves(p.branches()...)()
-	defer p.lockForRename(link{fromDir, fromName}, link{toDir, toName})()
 	r := renaming{pool: p, intents: t.intents, daemon: t.placer.daemon, who: p.callers.of(&in.InHeader), flags: uint(in.Flags)}
-	var err error
-	if r.from, err = p.entry(fromDir, fromName); err != nil {
-		return status(err)
-	} else if r.to, err = p.entry(toDir, toName); err != nil {
-		return status(err)
+	err := r.run(link{fromDir, fromName}, link{toDir, toName})
+	if err == nil && r.sources[0].IsDir() && in.Flags&unix.RENAME_EXCHANGE == 0 {
+		t.placer.awaitClasses(r.from.path)
 	}
-	for _, n := range []*node{fromDir, toDir, p.nodes.child(r.from.link).node, p.nodes.child(r.to.link).node} {
+	return status(err)
+}
+
+func (r *renaming) run(from, to link) error {
+	p := r.pool
+	paths := []string{vat.Join(p.nodes.sight(from.dir).path, from.name), vat.Join(p.nodes.sight(to.dir).path, to.name)}
+	resume, err := deferMoves(p.branches(), paths...)
+	defer resume()
+	if err != nil {
+		return err
+	}
+	source, cfg := p.nodes.child(from).node, p.current.Load().Config
+	if source == nil || source.isDir() || !rules.KinshipOf(cfg, paths[0]).Alone() || !rules.KinshipOf(cfg, paths[1]).Alone() {
+		p.restoreAside()
+	}
+	defer p.lockForRename(from, to)()
+	if r.from, err = p.entry(from.dir, from.name); err != nil {
+		return err
+	} else if r.to, err = p.entry(to.dir, to.name); err != nil {
+		return err
+	}
+	for _, n := range []*node{from.dir, to.dir, p.nodes.child(from).node, p.nodes.child(to).node} {
 		if n != nil {
 			defer p.nodes.changed(n, nil)
 		}
 	}
 	for range raceTries {
 		if err = r.try(); !errors.Is(err, errMoved) {
-			return status(err)
+			return err
 		}
 	}
-	return fuse.EBUSY
+	return unix.EBUSY
 }
 
 // lockForRename keeps other calls out of both directories, or out of all if a directory's path is to change.
@@ -160,8 +179,14 @@ func (r *renaming) exchange() error {
 // that order a move that is under way always finds one copy left, and a crash does too.
 func (r *renaming) moveFile() (done bool, err error) {
 	file, path := r.sources[0], r.to.path
+	steps := intent{To: api.Path(path), Inode: file.Ino, Born: file.born, Replaces: versionsOf(r.replaced)}
+	for _, f := range r.sources[1:] {
+		if f.version() != file.version() {
+			steps.From, steps.Follow = api.Path(r.from.path), append(steps.Follow, followerOf(f))
+		}
+	}
 	var note *intent
-	if slices.ContainsFunc(r.replaced, func(old found) bool { return old.on != file.on }) {
+	if len(steps.Follow) > 0 || slices.ContainsFunc(r.replaced, func(old found) bool { return old.on != file.on }) {
 		if err := r.prepareToReplace(file); err != nil {
 			return false, err
 		}
@@ -174,7 +199,7 @@ func (r *renaming) moveFile() (done bool, err error) {
 		} else if err != nil && !errors.Is(err, unix.EACCES) {
 			return false, err
 		}
-		note, err = r.intents.record(file.on, intent{To: api.Path(path), Inode: file.Ino, Born: file.born, Replaces: versionsOf(r.replaced)})
+		note, err = r.intents.record(file.on, steps)
 		// With no record, as on a full disk, only its date would tell the new version after a crash.
 		if err != nil && slices.ContainsFunc(r.replaced, func(old found) bool { return !old.ModTime().Before(file.ModTime()) }) {
 			return false, err
@@ -184,14 +209,16 @@ func (r *renaming) moveFile() (done bool, err error) {
 		r.intents.end(note, !errors.Is(err, errAway))
 		return false, err
 	}
+	var dropErr error
 	if len(r.replaced) > 0 {
-		err := r.pool.dropReplaced(file.id(), path, versionsOf(r.replaced), note != nil, r.who)
-		// The rename has happened, and the record sees to the rest.
-		if r.intents.end(note, err == nil); err != nil {
-			r.pool.log.Warn("a replaced file is still on its vat", "path", path, "error", err)
-		}
+		dropErr = r.pool.dropReplaced(file.id(), path, steps.Replaces, note != nil, r.who)
 	}
-	// A namesake that is another file stays, and now shows: nobody has asked for it to go.
+	// Older namesakes go along and stay hidden. Nobody has asked for them to be removed.
+	err = errors.Join(dropErr, r.pool.renameFollowers(&steps, r.who))
+	// The rename has happened, and the record sees to the rest.
+	if r.intents.end(note, err == nil); err != nil {
+		r.pool.log.Warn("a rename has not reached all vats", "from", r.from.path, "to", path, "error", err)
+	}
 	twins := slices.DeleteFunc(r.sources[1:], func(f found) bool { return f.version() != file.version() })
 	if _, err := r.pool.removeCopies(r.from, twins, r.who); err != nil {
 		r.pool.log.Warn("another vat still has a renamed file's old name", "path", r.from.path, "error", err)
@@ -210,7 +237,11 @@ func (r *renaming) moveDir() (done bool, err error) {
 	var note *intent
 	if first := copies[0]; len(copies) > 1 {
 		// Without a record a crash would leave files under both names, and lose none.
-		note, _ = r.intents.record(first.on, intent{From: api.Path(from), To: api.Path(to), Inode: first.Ino, Born: first.born})
+		steps := intent{From: api.Path(from), To: api.Path(to), Inode: first.Ino, Born: first.born}
+		for _, f := range copies[1:] {
+			steps.Follow = append(steps.Follow, followerOf(f))
+		}
+		note, _ = r.intents.record(first.on, steps)
 	}
 	var renamed []*branch
 	for _, f := range copies {

@@ -80,10 +80,9 @@ func (r *renaming) passOn(pin vat.Pin, to api.Path) (err error) {
 	return err
 }
 
-// pinsOf returns a file's own holds and reclassifications, as the vat has them now.
-func (b *branch) pinsOf(st *stat) (own []vat.Pin) {
-	// A vat that fails here has just answered, so what was read within rootLife will do.
-	_ = b.do(look, func(int) error {
+// refreshPins reads the vat's pins now, if they have changed.
+func (b *branch) refreshPins() error {
+	return b.do(look, func(int) error {
 		v, err := vat.Open(b.path, b.name)
 		if err != nil {
 			return err
@@ -94,6 +93,11 @@ func (b *branch) pinsOf(st *stat) (own []vat.Pin) {
 		b.readPins(v)
 		return nil
 	})
+}
+
+// pinsOf returns a file's own holds and reclassifications, as the vat has them now.
+func (b *branch) pinsOf(st *stat) (own []vat.Pin) {
+	_ = b.refreshPins() // a vat that fails here has just answered, so what was read within rootLife will do
 	if pins := b.pinned.Load(); pins != nil {
 		for _, pin := range (*pins)[st.Ino] {
 			if pin.Born == st.born {

@@ -79,13 +79,16 @@ func (f *Fleet) dirHolds(ctx context.Context) objects.DirHolds {
 	all, _ := f.Pins.DirHolds(ctx, api.Empty{}) // it fails only when ctx has ended
 	for _, a := range AskAll(ctx, f.Peers.All().Nodes, dirHoldsRoute, api.Empty{}) {
 		all.Holds, all.Missing = append(all.Holds, a.Out.Holds...), a.AddMissing(all.Missing, a.Out.Missing...)
+		all.Classes = append(all.Classes, a.Out.Classes...)
 	}
 	return all
 }
 
 func (f *Fleet) mergeHolds(known objects.DirHolds) pins.View {
 	// A node that is cut off from etcd may not know of all the others.
-	return pins.Merge(known.Holds, len(known.Missing) > 0 || f.Peers.All().degraded != "")
+	view := pins.Merge(known.Holds, len(known.Missing) > 0 || f.Peers.All().degraded != "")
+	view.Classes = pins.MergeClasses(known.Classes)
+	return view
 }
 
 // share has every vat record the shared holds, and names the vats and nodes that did not.
@@ -139,7 +142,7 @@ func (f *Fleet) offerHolds(ctx context.Context) {
 	for _, k := range setup.Keepers {
 		k.OfferHolds(req.View)
 	}
-	if len(req.Holds) > 0 {
+	if len(req.Holds)+len(req.Classes) > 0 {
 		AskAll(ctx, f.Peers.All().Nodes, shareRoute.ToAll(route.MemoryWait), req)
 	}
 }

@@ -42,8 +42,8 @@ func Defer(ownDir int) error { return try(ownDir, unix.LOCK_SH) }
 // Resume undoes Defer.
 func Resume(ownDir int) { _ = unix.Flock(ownDir, unix.LOCK_UN) } // closing the directory does so too
 
-// Begin waits until a move from the vat at path may end.
-func Begin(ctx context.Context, path string) (Lock, error) {
+// Begin waits until a move from the vat at path may end. It is given the files, or the bundle, that move.
+func Begin(ctx context.Context, path string, moving []string) (Lock, error) {
 	fd, err := unix.Open(path+"/.vatd", unix.O_RDONLY|unix.O_DIRECTORY|unix.O_CLOEXEC, 0)
 	lock := Lock{fd, err == nil}
 	var busy error
@@ -54,6 +54,9 @@ func Begin(ctx context.Context, path string) (Lock, error) {
 	if busy != nil {
 		lock.Release()
 		return Lock{}, busy
+	}
+	for _, path := range moving {
+		mark(fd, path)
 	}
 	return lock, nil
 }

@@ -37,6 +37,9 @@ func (o *Local) PlaceFile(ctx context.Context, req api.FileRequest) (api.FilePla
 		user = server.Caller(*req.For)
 	}
 	w := Write{Setup: s, Class: classAt(s, path)}
+	if len(req.Unseen) > 0 && (w.Class == nil || s.Rights.MayUse(user, w.Class.Name)) {
+		return out, checkFree(s, req.Unseen, path)
+	}
 	about := fmt.Sprintf("%.200q of uid %d", path, user.UID)
 	if w.Class == nil {
 		name, reasons := roomiest(s)
@@ -67,6 +70,18 @@ func (o *Local) PlaceFile(ctx context.Context, req api.FileRequest) (api.FilePla
 		}
 	}
 	return out, err
+}
+
+// checkFree fails if one of the named vats has a file at path, or had when it went away.
+func checkFree(s *vats.Setup, names []string, path string) error {
+	for _, k := range s.Keepers {
+		if !slices.Contains(names, k.Name()) {
+			continue
+		} else if _, found := k.Find(path); found {
+			return api.Errorf(api.CodeExists, "%.200q is on vat %s; wait until that is back, or replace the file", path, k.Name())
+		}
+	}
+	return nil
 }
 
 // expectedFellows finds those that the caller could not see on the disks, such as a put that is under way.

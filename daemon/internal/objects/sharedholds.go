@@ -18,6 +18,8 @@ const openingPoll = 2 * time.Millisecond
 // DirHolds is the holds on directories that some vats have.
 type DirHolds struct {
 	Holds []pins.DirHold `json:"holds"`
+	// Classes has the directories that have been given a class on every vat.
+	Classes []pins.DirHold `json:"classes,omitempty"`
 	// Missing names the vats and nodes whose holds are not known.
 	Missing []string `json:"missing,omitempty"`
 }
@@ -38,10 +40,17 @@ func (p *Pins) DirHolds(ctx context.Context, _ api.Empty) (out DirHolds, _ error
 		wake.After(opening, openingPoll, nil)
 	}
 	for _, k := range keepers {
-		if list := k.DirHolds(); list != nil {
-			out.Holds = append(out.Holds, *list...)
-		} else {
+		list := k.DirHolds()
+		if list == nil {
 			out.Missing = append(out.Missing, "vat "+k.Name())
+			continue
+		}
+		for _, part := range *list {
+			if part.ClassID != "" {
+				out.Classes = append(out.Classes, part)
+			} else {
+				out.Holds = append(out.Holds, part)
+			}
 		}
 	}
 	return out, ctx.Err()

@@ -268,7 +268,7 @@ func (s *Sender) commit(ctx context.Context, b Batch, batch []*sending) error {
 		return err
 	}
 	s.Step("intended")
-	lock, busy := s.beginHandover(ctx)
+	lock, busy := s.beginHandover(ctx, intent)
 	defer lock.Release()
 	for i, f := range batch {
 		f.stay(busy)
@@ -309,13 +309,17 @@ func (s *Sender) commit(ctx context.Context, b Batch, batch []*sending) error {
 }
 
 // beginHandover holds the mount's renames back. A copy on another node is not in its tree.
-func (s *Sender) beginHandover(ctx context.Context) (handover.Lock, error) {
+func (s *Sender) beginHandover(ctx context.Context, intent Intent) (handover.Lock, error) {
 	if _, local := s.Keeper(s.To); !local {
 		return handover.Lock{}, nil
 	}
 	ctx, cancel := context.WithTimeout(ctx, handoverWait)
 	defer cancel()
-	return handover.Begin(ctx, s.Source.Path())
+	var moving []string
+	for _, path := range intent.Paths() {
+		moving = append(moving, string(path))
+	}
+	return handover.Begin(ctx, s.Source.Path(), moving)
 }
 
 // conclude has an intent's surplus copies retracted, and drops it.

@@ -137,7 +137,7 @@ func (s *Sender) commitObject(ctx context.Context, b Batch, o keeper.MoveObject,
 		return err
 	}
 	s.Step("intended")
-	lock, busy := s.beginHandover(ctx)
+	lock, busy := s.beginHandover(ctx, intent)
 	defer lock.Release()
 	all.stay(busy)
 	if slices.ContainsFunc(batch, func(f *sending) bool { return !f.unchanged() }) {

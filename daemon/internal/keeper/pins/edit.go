@@ -20,7 +20,7 @@ type Change struct {
 	Hold    *vat.Hold
 	Release bool
 	Class   string // "" for the file's own
-	// Ahead pins a directory that is yet to be made, if nothing is at the path.
+	// Ahead pins a directory that is yet to be made, if nothing is at the path. Every vat gets such a change.
 	Ahead bool
 	// What is for the log.
 	What string
@@ -138,7 +138,10 @@ func (s *Set) change(r *record, c Change) {
 	case c.Hold != nil:
 		r.Hold, r.Damaged = longer(c.Hold, r.Hold), time.Time{}
 	default:
-		r.Class = c.Class
+		r.Class, r.ClassID = c.Class, ""
+		if c.Ahead && c.Class != "" && r.Dir {
+			r.ClassID = classID(r.Path, c.Class)
+		}
 	}
 	s.add(r)
 	s.Relabel(r.Path)
@@ -167,6 +170,9 @@ func (s *Set) Copy(v *vat.Vat, path string, file vat.Info, over []vat.Pin, made 
 			return err
 		}
 		s.remove(r)
+		if class != r.Class {
+			r.ClassID = from.ClassID
+		}
 		r.Hold, r.Class = hold, class
 		s.add(r)
 		s.Relabel(from.Path)

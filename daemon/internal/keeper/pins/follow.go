@@ -164,6 +164,9 @@ func (s *Set) put(r *record, f sighting) {
 	r.tie(f.path, f.info)
 	r.Arriving = false
 	if here := s.byPath[f.path]; here != nil {
+		if r.Class == "" {
+			r.ClassID = here.ClassID
+		}
 		r.Hold, r.Class = longer(r.Hold, here.Hold), cmp.Or(r.Class, here.Class)
 		if !here.ahead() && sameHold(r.Hold, here.Hold) && r.Class == here.Class {
 			return

@@ -33,6 +33,9 @@ type DirHold struct {
 	State DirState `json:"state"`
 	// Hold has only an ID if it is released, and then Since says when.
 	Hold vat.Hold `json:"hold"`
+	// Class and ClassID are set instead of Hold for the vat's part in a shared class.
+	Class   string `json:"class,omitempty"`
+	ClassID string `json:"class_id,omitempty"`
 }
 
 // A SharedHold is a hold as all vats together have it.
@@ -42,14 +45,15 @@ type SharedHold struct {
 	Released bool       `json:"released,omitempty"`
 }
 
-// A View is the shared holds.
+// A View is the shared holds and classes.
 type View struct {
-	Holds []SharedHold `json:"holds"`
+	Holds   []SharedHold  `json:"holds"`
+	Classes []SharedClass `json:"classes,omitempty"`
 	// Partial says that some vat could not be asked, so a directory may have further names.
 	Partial bool `json:"partial,omitempty"`
 }
 
-// DirHolds lists the vat's holds on directories, if they may have changed since the last call.
+// DirHolds lists the vat's holds and shared classes on directories, if they may have changed since the last call.
 func (s *Set) DirHolds() (list []DirHold, changed bool) {
 	if !s.sharedChanged {
 		return nil, false
@@ -57,11 +61,14 @@ func (s *Set) DirHolds() (list []DirHold, changed bool) {
 	s.sharedChanged = false
 	for r := range s.dirs {
 		if r.Hold != nil {
-			list = append(list, DirHold{api.Path(r.Path), r.dirState(), *r.Hold})
+			list = append(list, DirHold{Path: api.Path(r.Path), State: r.dirState(), Hold: *r.Hold})
+		}
+		if r.ClassID != "" && r.dirState() == Present {
+			list = append(list, DirHold{Path: api.Path(r.Path), State: Present, Class: r.Class, ClassID: r.ClassID})
 		}
 	}
 	for id, pin := range s.released {
-		list = append(list, DirHold{api.Path(pin.Path), Released, vat.Hold{ID: id, Since: pin.Missing.Since}})
+		list = append(list, DirHold{Path: api.Path(pin.Path), State: Released, Hold: vat.Hold{ID: id, Since: pin.Missing.Since}})
 	}
 	return list, true
 }
@@ -112,7 +119,7 @@ func (s *Set) AwaitShared(limit time.Duration) { s.awaitUntil = time.Now().Add(l
 // AwaitsShared reports whether the vat may lack holds that others have, so that nothing may be deleted yet.
 func (s *Set) AwaitsShared() bool { return time.Now().Before(s.awaitUntil) }
 
-// Adopt brings the vat into line with the shared holds. The caller saves the pins.
+// Adopt brings the vat into line with the shared holds and classes. The caller saves the pins.
 func (s *Set) Adopt(v *vat.Vat, view View) (err error) {
 	own := map[string][]*record{}
 	for r := range s.dirs {
@@ -136,7 +143,7 @@ func (s *Set) Adopt(v *vat.Vat, view View) (err error) {
 		err = cmp.Or(s.takeNames(v, shared, own[shared.Hold.ID]), err)
 	}
 	s.awaitUntil = time.Time{}
-	return err
+	return cmp.Or(s.adoptClasses(v, view), err)
 }
 
 func (s *Set) adoptRelease(own []*record) {

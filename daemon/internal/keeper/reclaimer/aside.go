@@ -52,6 +52,8 @@ func (w *whole) withdraw(r *Reclaimer, v *vat.Vat) (stays, err error) {
 // returns why each one stays, if it does. After a crash all have gone, or none has.
 func (r *Reclaimer) doom(v *vat.Vat, objects []*whole) (stays []error, err error) {
 	aside := vat.Aside{Vat: v}
+	aside.Prepare()
+	defer aside.Lock()()
 	stays = make([]error, len(objects))
 	inodes := make([]uint64, len(objects))
 	for i, w := range objects {

@@ -230,7 +230,9 @@ func (r *Reclaimer) unindex(d store.Deletion) error {
 // RecoverIntent undoes or finishes the removal of objects that a crash cut short, and logs the deletions that it kept out of the log.
 func (r *Reclaimer) RecoverIntent(v *vat.Vat) error {
 	aside := vat.Aside{Vat: v}
-	if err := aside.PutAllBack(); err != nil {
+	unlock := aside.Lock()
+	err := aside.PutAllBack()
+	if unlock(); err != nil {
 		return err
 	}
 	r.emptyTrash(v)
