@@ -58,7 +58,6 @@ func hashOf(text string) uint64 {
 type openRoot struct {
 	dir   *sharedFD
 	moves *moveLock
-	local bool // see statsFromMemory
 }
 
 func (r *openRoot) use() *openRoot {
@@ -93,7 +92,7 @@ func (b *branch) open() (*openRoot, error) {
 	} else if !b.retry.IsZero() {
 		b.log.Info("a vat is back in the mount", "vat", b.name)
 	}
-	root := &openRoot{share(fd), openMoveLock(fd), statsFromMemory(fd)}
+	root := &openRoot{share(fd), openMoveLock(fd)}
 	b.root, b.retry = root, time.Time{}
 	time.AfterFunc(rootLife, func() {
 		b.mu.Lock()
@@ -152,138 +151,4 @@ func (b *branch) readPins(v *vat.Vat) {
 	b.pins = info
 	b.reclassed.Store(&classes)
 	b.pinned.Store(&files)
-}
-
-// A call says with whose rights the vats are asked, and how long each may take.
-type call struct {
-	who  *caller // nil for the mount's own
-	wait time.Duration
-}
-
-var (
-	look   = call{wait: lookWait}
-	change = call{wait: changeWait}
-)
-
-func (c call) as(who *caller) call { return call{who, c.wait} }
-
-// An answer is what one vat said.
-type answer[T any] struct {
-	on    *branch
-	value T
-	err   error
-}
-
-// A discarder is a value that has to be undone if nobody waits for it any more.
-type discarder interface{ discard() }
-
-// each runs fn on the vats in turn. A system call cannot be cut off, so they run on
-// another goroutine, which is left behind if a vat takes too long. That vat then
-// counts as away until the call returns. fn must keep to what it returns: the
-// request's memory is reused by then.
-func each[T any](branches []*branch, c call, fn func(b *branch, root int) (T, error)) []answer[T] {
-	answers := make([]answer[T], len(branches))
-	for i, b := range branches {
-		answers[i].on = b
-	}
-	for rest := answers; len(rest) > 0; {
-		r := &round[T]{answers: rest, began: time.Now(), done: make(chan struct{})}
-		go r.run(c.who, fn)
-		rest = rest[r.await(c.wait):]
-	}
-	return answers
-}
-
-// ask is each for one vat.
-func ask[T any](b *branch, c call, fn func(root int) (T, error)) (T, error) {
-	a := each([]*branch{b}, c, func(_ *branch, root int) (T, error) { return fn(root) })[0]
-	return a.value, a.err
-}
-
-// do is ask for a call with no result.
-func (b *branch) do(c call, fn func(root int) error) error {
-	_, err := ask(b, c, func(root int) (struct{}, error) { return struct{}{}, fn(root) })
-	return err
-}
-
-// A round is one goroutine's way through the vats.
-type round[T any] struct {
-	done chan struct{}
-
-	mu        sync.Mutex
-	answers   []answer[T]
-	next      int
-	began     time.Time // of the call on the next vat
-	abandoned bool
-}
-
-func (r *round[T]) run(who *caller, fn func(*branch, int) (T, error)) {
-	for i := range r.answers {
-		b := r.answers[i].on
-		value, err := callOn(b, who, fn)
-		if r.record(value, err) {
-			continue
-		}
-		if d, ok := any(value).(discarder); ok && err == nil {
-			d.discard()
-		}
-		if b.overdue.Add(-1) == 0 {
-			b.log.Info("a vat answers again", "vat", b.name)
-		}
-		return
-	}
-	close(r.done)
-}
-
-func callOn[T any](b *branch, who *caller, fn func(*branch, int) (T, error)) (value T, err error) {
-	if b.overdue.Load() > 0 {
-		return value, errAway
-	}
-	root, err := b.open()
-	if err != nil {
-		return value, err
-	}
-	defer root.drop()
-	err = who.act(func() error {
-		value, err = fn(b, root.dir.fd)
-		return err
-	})
-	return value, err
-}
-
-func (r *round[T]) record(value T, err error) (wanted bool) {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	if !r.abandoned {
-		r.answers[r.next].value, r.answers[r.next].err = value, err
-		r.next, r.began = r.next+1, time.Now()
-	}
-	return !r.abandoned
-}
-
-// await returns how many vats have answered or been given up on.
-func (r *round[T]) await(wait time.Duration) int {
-	timer := time.NewTimer(wait)
-	defer timer.Stop()
-	for {
-		select {
-		case <-r.done:
-			return len(r.answers)
-		case <-timer.C:
-		}
-		r.mu.Lock()
-		if left := wait - time.Since(r.began); left > 0 || r.next == len(r.answers) {
-			r.mu.Unlock()
-			timer.Reset(max(left, time.Millisecond))
-			continue
-		}
-		late := &r.answers[r.next]
-		r.abandoned, late.err = true, errAway
-		first := late.on.overdue.Add(1) == 1
-		r.mu.Unlock()
-		if first {
-			late.on.log.Warn("a vat does not answer, and the mount goes on without it", "vat", late.on.name, "waited", wait)
-		}
-		return r.next + 1
-	}
 }

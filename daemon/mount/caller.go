@@ -76,21 +76,25 @@ func (who *caller) act(fn func() error) error {
 		return fn()
 	}
 	runtime.LockOSThread()
+	defer runtime.UnlockOSThread()
+	if unix.Setgroups(who.groups) != nil {
+		return unix.EACCES
+	}
 	defer func() {
-		// A thread that cannot get its own rights back stays locked, and ends with its goroutine.
-		if become(0, who.home.gid, who.home.groups) == nil {
-			runtime.UnlockOSThread()
+		// The thread must have its own rights back. As it could change them, only a lack of memory can keep it from that.
+		for unix.Setgroups(who.home.groups) != nil || become(0, who.home.gid) != nil {
+			time.Sleep(patrolEvery)
 		}
 	}()
-	if become(int(who.UID), int(who.GID), who.groups) != nil {
+	if become(int(who.UID), int(who.GID)) != nil {
 		return unix.EACCES
 	}
 	return fn()
 }
 
 // become changes only the calling thread.
-func become(uid, gid int, groups []int) error {
-	err := errors.Join(unix.Setgroups(groups), unix.Setfsgid(gid), unix.Setfsuid(uid))
+func become(uid, gid int) error {
+	err := errors.Join(unix.Setfsgid(gid), unix.Setfsuid(uid))
 	// setfsuid reports no failure but by leaving the id as it was.
 	if now, _ := unix.SetfsuidRetUid(-1); err == nil && now != uid {
 		return unix.EPERM

@@ -11,6 +11,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"runtime"
 	"strings"
 	"time"
 
@@ -30,6 +31,9 @@ const (
 	upkeepEvery = time.Second
 	// maxBackground is how many releases and reads ahead may be under way. Those of a hung vat must leave some over.
 	maxBackground = 256
+	// The server has up to one more thread waiting for requests than Go has processors, and each keeps one. With
+	// none to spare, the runtime takes them away and hands them round between every two requests.
+	spareProcs = 4
 )
 
 // Options say what to mount, and where.
@@ -55,7 +59,8 @@ type tree struct {
 	dirs    registry[listing]
 }
 
-// Run serves the tree until ctx ends or it is unmounted. It clears the process's umask, since each caller has its own.
+// Run serves the tree until ctx ends or it is unmounted. It clears the process's umask, since each caller has its own,
+// and raises GOMAXPROCS.
 func Run(ctx context.Context, o Options) error {
 	dir, err := prepareMountPoint(o.Dir, o.Config)
 	if err != nil {
@@ -78,6 +83,7 @@ func Run(ctx context.Context, o Options) error {
 	if err != nil {
 		return fmt.Errorf("mount %s: %s; this takes /dev/fuse, and either root or fusermount3 and a directory of your own", dir, strings.TrimSpace(err.Error()))
 	}
+	runtime.GOMAXPROCS(runtime.GOMAXPROCS(0) + spareProcs)
 	t.bypass.start(server)
 	serving, unmounted := context.WithCancel(context.Background())
 	defer unmounted()

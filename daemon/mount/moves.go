@@ -61,12 +61,8 @@ func (l *moveLock) discard() {
 	}
 }
 
-// lockMoves makes one attempt on a vat. Only a file system of the network or of FUSE can hang in it.
+// lockMoves makes one attempt on a vat.
 func (b *branch) lockMoves() (*moveLock, error) {
-	if root := b.openCached(); root != nil {
-		defer root.drop()
-		return root.moves.take()
-	}
 	return ask(b, look, func(int) (*moveLock, error) {
 		root, err := b.open()
 		if err != nil {

@@ -225,6 +225,11 @@ func (p *pool) search(path string, known sighting) (copies []found, _ error) {
 	return copies, nil
 }
 
+// statEach describes a path on each vat.
+func statEach(branches []*branch, path string) []answer[stat] {
+	return each(branches, look, func(_ *branch, root int) (stat, error) { return statPath(root, path) })
+}
+
 // precedence orders namesakes. Directories come first, as their vats do. Of files the
 // newest wins, and of a moved file's two copies the one in use, or else the original.
 func precedence(a, b *found, known sighting) int {

@@ -170,12 +170,6 @@ func (p *pool) alterOne(s sighting, who *caller, fn func(fd int) error) (found, 
 
 // describe returns a node's attributes.
 func (p *pool) describe(s sighting) (found, error) {
-	if !s.isDir() && s.named {
-		a, known := s.file.on.statCached(s.path)
-		if f := (found{a.on, a.value}); known && a.err == nil && f.id() == s.file {
-			return f, nil
-		}
-	}
 	if !s.isDir() || !s.named {
 		return reach(p, s, look, func(t target) (found, error) { return t.found, nil })
 	}
