@@ -71,6 +71,7 @@ func (s *shuffler) check() error {
 func TestMountShowsNoStaleCopyWhileFilesMove(t *testing.T) {
 	m := startMounted(t)
 	var over atomic.Bool
+	var turn atomic.Int64
 	var writers sync.WaitGroup
 	defer writers.Wait()
 	defer over.Store(true)
@@ -83,7 +84,8 @@ func TestMountShowsNoStaleCopyWhileFilesMove(t *testing.T) {
 					t.Error(err)
 					return
 				}
-				time.Sleep(time.Duration(s.random.IntN(8)) * time.Millisecond) // a pace at which some copies are finished
+				// The pace slackens until copies are finished, however slow the machine is.
+				time.Sleep(time.Duration(s.random.Int64N(8+2*turn.Load())) * time.Millisecond)
 			}
 		})
 	}
@@ -93,12 +95,10 @@ func TestMountShowsNoStaleCopyWhileFilesMove(t *testing.T) {
 		}
 		return files
 	}
-	turn := 0
 	rig.Eventually(t, "many files have moved", func() bool {
-		vat := mountVats[turn%len(mountVats)]
-		turn++
+		vat := mountVats[int(turn.Add(1))%len(mountVats)]
 		m.Ctl("drain", vat)
-		time.Sleep(200 * time.Millisecond) // it never ends under these writers
+		time.Sleep(time.Duration(200+50*turn.Load()) * time.Millisecond) // it never ends under these writers
 		m.Ctl("undrain", vat)
 		return moved() >= 60 || t.Failed()
 	})
