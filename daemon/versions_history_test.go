@@ -182,6 +182,11 @@ func (h *registerHistory) check() {
 		}
 		return copies == len(h.names)
 	})
+	moves, err := h.nodes[0].Moves(h.t.Context())
+	must(h.t, err)
+	for _, move := range moves.Moves {
+		h.counts["files moved"] += int(move.MovedFiles)
+	}
 	h.t.Logf("calls: %v", h.counts)
 }
 
