@@ -78,6 +78,7 @@ type Node struct {
 	watchdog   *health.Watchdog
 	moves      *moves.Moves
 	fleet      *fleet.Fleet
+	versions   *fleet.Versions
 	membership *fleet.Membership // nil on a lone node
 
 	reloading sync.Mutex
@@ -142,10 +143,12 @@ func (n *Node) build(o Options, peers *fleet.Peers, stateChanged func(vat string
 	n.watchdog = &health.Watchdog{Vats: n.vats, Planner: n.planner, Alerts: n.alerts, Beats: &health.Heartbeats{Patience: cmp.Or(o.loopPatience, health.DefaultPatience)}}
 	n.doubts = &objects.Doubts{Vats: n.vats, Names: &n.names, Store: n.store}
 	local := &objects.Local{Vats: n.vats, Names: &n.names, Doubts: n.doubts, Streams: n.streams, Decisions: n.decisions, Clock: clock, Plan: n.planner.Plan, MeanSize: traffic.MeanSize, Shelf: &versions.Shelf{}, OnUpload: o.uploaded, Inflow: arrivals}
+	finder, gaps := &fleet.Finder{Vats: n.vats, Peers: peers, Objects: local}, &versions.Gaps{Register: versions.OpenStoredGaps(n.store)}
+	n.versions = &fleet.Versions{Vats: n.vats, Peers: peers, Objects: local, Planner: n.planner, Finder: finder, Gaps: gaps, Started: time.Now(),
+		Settler: &fleet.Settler{Vats: n.vats, Peers: peers, Objects: local, Finder: finder, Gaps: gaps, Alerts: n.alerts}}
 	n.fleet = &fleet.Fleet{Server: n.server, Vats: n.vats, Peers: peers, Objects: local, Pins: &objects.Pins{Vats: n.vats, Clock: clock},
-		Streams: n.streams, Decisions: n.decisions, Monitor: n.monitor, Planner: n.planner, Started: time.Now()}
-	n.fleet.Gaps, n.fleet.Settler = &versions.Gaps{Register: versions.OpenStoredGaps(n.store)}, &fleet.Settler{Fleet: n.fleet, Alerts: n.alerts}
-	n.moves = &moves.Moves{Vats: n.vats, Fleet: n.fleet, Peers: peers, Names: &n.names, Devices: n.devices, Streams: n.streams, Planner: n.planner,
+		Streams: n.streams, Decisions: n.decisions, Monitor: n.monitor, Planner: n.planner, Finder: finder, Versions: n.versions}
+	n.moves = &moves.Moves{Vats: n.vats, Finder: finder, Gaps: gaps, Peers: peers, Names: &n.names, Devices: n.devices, Streams: n.streams, Planner: n.planner,
 		Inflow: arrivals, Clock: clock, Log: n.log, Alerts: n.alerts, OnStep: o.moveStep}
 
 	n.devices.Restore()
@@ -165,7 +168,7 @@ func (n *Node) build(o Options, peers *fleet.Peers, stateChanged func(vat string
 	}
 	n.planner.Coordinator = newCoordinator(n.planner, n.planner.Settings(o.Config))
 	if n.membership != nil {
-		n.fleet.Gaps = &versions.Gaps{Register: n.membership.Register(), Trust: versions.SharedTrust}
+		gaps.Register, gaps.Trust = n.membership.Register(), versions.SharedTrust
 	}
 }
 
@@ -229,7 +232,7 @@ func (n *Node) run(ports ports, vatChanged, holdsChanged wake.Signal) {
 	n.loops.Go(func() { n.moves.Mover.Run(ctx, patience.Free) })
 	n.loops.Go(func() { n.moves.Spiller.Run(ctx, patience.Free) })
 	n.loops.Go(func() { n.doubts.Review(ctx) })
-	n.loops.Go(func() { n.fleet.Settler.Run(ctx) })
+	n.loops.Go(func() { n.versions.Settler.Run(ctx) })
 	n.loops.Go(func() { n.moves.WatchSLOs(ctx) })
 	n.loops.Go(func() { n.watchdog.Run(ctx, patience.Stall) })
 	if ports.metrics != nil {

@@ -34,7 +34,7 @@ func (b *bench) ownAlert(name string) string {
 func (b *bench) awaitNoGaps() {
 	b.t.Helper()
 	eventually(b.t, "every gap is closed", func() bool {
-		gaps, err := b.node.fleet.Gaps.Latest(b.ctx)
+		gaps, err := b.node.versions.Gaps.Latest(b.ctx)
 		return err == nil && len(gaps) == 0
 	})
 }

@@ -29,7 +29,7 @@ import (
 	"github.com/vatd-project/vatd/daemon/internal/peer"
 	"github.com/vatd-project/vatd/daemon/internal/route"
 	"github.com/vatd-project/vatd/daemon/internal/vats"
-	"github.com/vatd-project/vatd/daemon/internal/versions"
+	"github.com/vatd-project/vatd/daemon/internal/wake"
 	"github.com/vatd-project/vatd/daemon/server"
 )
 
@@ -44,18 +44,10 @@ type Fleet struct {
 	Decisions *decisions.Log
 	Monitor   *health.Monitor
 	Planner   *epochs.Planner
-	Gaps      *versions.Gaps
-	Settler   *Settler
-	Started   time.Time
+	Finder    *Finder
+	Versions  *Versions
 
-	writing objects.NameLocks // the puts that entered the cluster here
-	// sent remembers where this node has sent objects, for as long as a search takes.
-	// Without it, a search could ask the owner before a put, and this node after.
-	sent expiring[string, string]
-	// moved does the same for moves, each of which has a number.
-	moved     expiring[string, uint64]
-	moveCount atomic.Uint64
-	remote    remoteMemory
+	remote remoteMemory
 }
 
 // A Handler is the function behind a JSON route.
@@ -126,12 +118,19 @@ func (f *Fleet) AddRoutes() {
 	Serve(f, route.Pins, f.pins)
 	Serve(f, route.Admit, f.admit)
 	Serve(f, route.Streams, f.streams)
-	Serve(f, findRoute, f.findHere)
+	Serve(f, findRoute, f.Finder.findHere)
 	Serve(f, supersedeRoute, f.Objects.RemoveSuperseded)
 	Serve(f, fellowsRoute, f.fellowsHere)
 	Serve(f, streamRoute, f.Streams.VatOf)
 	Serve(f, reserveRoute, f.place)
 	ServeUpload(f, putRoute, f.putForPeer)
+}
+
+// awaitJoining gives a node that has just started a moment to learn who its peers are.
+func (f *Fleet) awaitJoining(ctx context.Context) {
+	for f.Peers.For(ctx).degraded == cluster.Joining && time.Since(f.Versions.Started) < joinWait && ctx.Err() == nil {
+		wake.After(ctx, joinPoll, nil)
+	}
 }
 
 func (f *Fleet) status(ctx context.Context, _ api.Empty) (api.Status, error) {

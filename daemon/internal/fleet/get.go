@@ -3,22 +3,17 @@ package fleet
 import (
 	"context"
 	"errors"
-	"fmt"
 	"io/fs"
 	"math/rand/v2"
 	"net/url"
-	"slices"
-	"strings"
 	"time"
 
 	"github.com/vatd-project/vatd/daemon/api"
-	"github.com/vatd-project/vatd/daemon/cluster"
 	"github.com/vatd-project/vatd/daemon/internal/objects"
 	"github.com/vatd-project/vatd/daemon/internal/peer"
 	"github.com/vatd-project/vatd/daemon/internal/route"
 	"github.com/vatd-project/vatd/daemon/internal/streams"
 	"github.com/vatd-project/vatd/daemon/internal/vats"
-	"github.com/vatd-project/vatd/daemon/internal/versions"
 	"github.com/vatd-project/vatd/daemon/internal/wake"
 	"github.com/vatd-project/vatd/daemon/server"
 )
@@ -48,7 +43,7 @@ func (f *Fleet) Get(ctx context.Context, req api.GetRequest) (server.Object, err
 	if err != nil {
 		return server.Object{}, err
 	}
-	if req.Vat != "" && (req.AllowStale || f.missesNothing(ctx, req.Vat)) {
+	if req.Vat != "" && (req.AllowStale || f.Versions.missesNothing(ctx, req.Vat)) {
 		object, err := f.openOn(ctx, r, req.Vat)
 		if err == nil || req.AllowStale {
 			return object, err
@@ -56,24 +51,6 @@ func (f *Fleet) Get(ctx context.Context, req api.GetRequest) (server.Object, err
 		f.remote.streamVats.forget(req.Stream)
 	}
 	return f.searchAndOpen(ctx, r)
-}
-
-// missesNothing reports whether a vat is known to have no copy that a put elsewhere has superseded.
-func (f *Fleet) missesNothing(ctx context.Context, vat string) bool {
-	gaps, err := f.Gaps.Known(ctx)
-	return err == nil && !slices.ContainsFunc(witnessesOf(gaps, vat), func(witness string) bool {
-		known, _ := f.presence(witness) // one that was forgotten has left its gaps behind
-		return known
-	})
-}
-
-func witnessesOf(gaps []cluster.Gap, vat string) (witnesses []string) {
-	for _, gap := range gaps {
-		if gap.Vat == vat || gap.Vat == versions.AnyVat {
-			witnesses = append(witnesses, gap.Witness)
-		}
-	}
-	return witnesses
 }
 
 // openOn opens the copy on one vat, and asks no other.
@@ -120,8 +97,8 @@ const openTries = 8
 // searchAndOpen searches again for as long as a put or a move keeps the answer from being clear.
 func (f *Fleet) searchAndOpen(ctx context.Context, r read) (server.Object, error) {
 	for start, try := time.Now(), 1; ; try++ {
-		found := f.search(ctx, findRequest{Class: r.Class, Name: api.Path(r.Name), ToRead: true, Why: try > 1})
-		err := f.vouch(ctx, r, &found)
+		found := f.Finder.search(ctx, findRequest{Class: r.Class, Name: api.Path(r.Name), ToRead: true, Why: try > 1})
+		err := f.Versions.vouch(ctx, r, &found)
 		switch {
 		case err == nil:
 			object, err := f.open(ctx, r, &found)
@@ -145,72 +122,6 @@ func (f *Fleet) open(ctx context.Context, r read, found *search) (server.Object,
 		return f.Objects.Open(ctx, c, r.Class, r.stream)
 	}
 	return openThere(ctx, r, found.holders[found.Current.Vat], found.Current.Vat)
-}
-
-var errChanging = errors.New("a put or a move is under way")
-
-// vouch returns nil if found.Current may be given to the reader, and otherwise why nothing may.
-func (f *Fleet) vouch(ctx context.Context, r read, found *search) error {
-	if len(found.Doubtful) > 0 {
-		f.Settler.Watch(r.path)
-	}
-	writing := found.writing || found.here.Writing
-	switch {
-	case r.AllowStale && found.target() != nil:
-		found.Current = found.target()
-		return nil
-	case writing && len(found.Doubtful) > 0: // the put's note is yet to be written
-		return errChanging
-	case found.Conflict:
-		return api.Errorf(api.CodeFailed, "%s; %s", conflictText(r.path, found.Doubtful), conflictRemedy)
-	case found.Current == nil:
-		return found.whyAbsent(r)
-	case f.knowsNobody() && found.Current.Changed < f.Started.UnixNano():
-		return api.Errorf(api.CodeUnavailable, "%q may have been overwritten on another node, and only etcd knows the other nodes; %s", r.path, staleRemedy)
-	case len(found.unasked) == 0:
-		return nil
-	}
-	return f.vouchDespiteAbsence(ctx, r, found)
-}
-
-// knowsNobody reports whether this node is out of its cluster, and has no plan that would name the others.
-func (f *Fleet) knowsNobody() bool {
-	others := f.Peers.All()
-	return others.degraded != "" && len(others.Nodes) == 0 && f.Planner.Plan() == nil
-}
-
-const staleRemedy = "try again when that is back, or read it as it is with --allow-stale"
-
-// vouchDespiteAbsence returns nil if no vat that gave no answer can have a newer version than found.Current.
-func (f *Fleet) vouchDespiteAbsence(ctx context.Context, r read, found *search) error {
-	writing := found.writing || found.here.Writing
-	if slices.ContainsFunc(found.notes, func(n versions.Note) bool {
-		return n.Unfinished && n.Lists(found.Current.Vat) && !n.FollowedIn(found.notes)
-	}) {
-		if writing {
-			return errChanging
-		}
-		return api.Errorf(api.CodeUnavailable, "a put of %q broke off, and may have been stored where %s cannot be asked; %s", r.path, found.unaskedText(), staleRemedy)
-	}
-	gaps, err := f.Gaps.Known(ctx)
-	if err != nil {
-		return api.Errorf(api.CodeUnavailable, "%q on vat %s may have been overwritten, as neither %s nor etcd can be asked (%v); %s",
-			r.path, found.Current.Vat, found.unaskedText(), err, staleRemedy)
-	}
-	witnesses := witnessesOf(gaps, found.Current.Vat)
-	if i := slices.IndexFunc(witnesses, found.missed); i >= 0 {
-		return api.Errorf(api.CodeUnavailable, "%q on vat %s may have been overwritten while that vat was away, and only vat %s can tell; %s",
-			r.path, found.Current.Vat, witnesses[i], staleRemedy)
-	} else if len(witnesses) > 0 && writing {
-		return errChanging
-	}
-	return nil
-}
-
-const conflictRemedy = "read each with 'vatctl get --allow-stale --vat VAT', and store the right one with 'vatctl put --overwrite'"
-
-func conflictText(path string, copies []versions.Copy) string {
-	return fmt.Sprintf("it cannot be known whether a copy of %q on vat %s is the newest version", path, strings.Join(versions.VatsOf(copies), " or "))
 }
 
 // whyAbsent is the answer for an object of which no current copy was found.

@@ -5,7 +5,6 @@ import (
 	"crypto/rand"
 	"fmt"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/vatd-project/vatd/daemon/api"
@@ -31,7 +30,7 @@ type pendingNote struct {
 
 // beginNote prepares for a put that may leave an older copy. An overwrite is refused unless
 // every reader will know of it. Any other put goes ahead, and its answer says who was not asked.
-func (f *Fleet) beginNote(ctx context.Context, req api.PutRequest, found *search) (*pendingNote, error) {
+func (v *Versions) beginNote(ctx context.Context, req api.PutRequest, found *search) (*pendingNote, error) {
 	behind, target := found.behind(), found.target()
 	if target != nil && !req.Overwrite || len(behind) == 0 && len(found.notes) == 0 {
 		return nil, nil
@@ -40,7 +39,7 @@ func (f *Fleet) beginNote(ctx context.Context, req api.PutRequest, found *search
 	refuse := func(why string) error {
 		return api.Errorf(api.CodeUnavailable, "%q cannot be overwritten while %s cannot be asked for it: %s; try again later, or choose a new name", path, found.unaskedText(), why)
 	}
-	book := f.witness(ctx, found)
+	book := v.witness(ctx, found)
 	switch {
 	case book == nil && strict:
 		return nil, refuse("this node has no vat on which to note that")
@@ -60,17 +59,17 @@ func (f *Fleet) beginNote(ctx context.Context, req api.PutRequest, found *search
 	}
 	p.Older = slices.Compact(slices.Sorted(slices.Values(p.Older)))
 	var err error
-	p.done, err = f.Gaps.Declare(ctx, book.Vat(), behind)
+	p.done, err = v.Gaps.Declare(ctx, book.Vat(), behind)
 	if err != nil && !strict && len(found.missing) > 0 {
 		found.missing = append(found.missing, missingEtcd)
 	} else if err == nil && strict {
-		err = f.checkNoRival(ctx, found)
+		err = v.checkNoRival(ctx, found)
 	}
 	if err == nil || !strict {
 		err = p.writeUnfinished(found)
 	}
 	if err != nil && strict {
-		p.end(f)
+		p.end(v)
 		return nil, refuse(err.Error())
 	}
 	p.Began = time.Now().UnixNano()
@@ -102,8 +101,8 @@ func (s *search) behind() []string {
 
 // checkNoRival fails if a vat that gave no answer has notes. One of them could be about the same name,
 // and nothing would tell which came first. Of two puts that declare their gaps and then check, one sees the other.
-func (f *Fleet) checkNoRival(ctx context.Context, found *search) error {
-	gaps, err := f.Gaps.Latest(ctx)
+func (v *Versions) checkNoRival(ctx context.Context, found *search) error {
+	gaps, err := v.Gaps.Latest(ctx)
 	if i := slices.IndexFunc(gaps, func(gap cluster.Gap) bool { return found.missed(gap.Witness) }); i >= 0 {
 		return fmt.Errorf("only vat %s knows which puts vat %s has missed", gaps[i].Witness, gaps[i].Vat)
 	}
@@ -111,10 +110,10 @@ func (f *Fleet) checkNoRival(ctx context.Context, found *search) error {
 }
 
 // witness picks the vat to keep a note: the first that has answered and is not about to be emptied.
-func (f *Fleet) witness(ctx context.Context, found *search) (best *versions.Book) {
+func (v *Versions) witness(ctx context.Context, found *search) (best *versions.Book) {
 	lowest := 0
-	for _, k := range f.Vats.Current().Keepers {
-		book, rank := f.Objects.Shelf.Book(ctx, k.Keeper), 0
+	for _, k := range v.Vats.Current().Keepers {
+		book, rank := v.Objects.Shelf.Book(ctx, k.Keeper), 0
 		if state := k.Status().State; state == api.StateReadOnly || !objects.Reachable(k) || book == nil {
 			continue
 		} else if slices.Contains(found.here.Unasked, k.Name()) {
@@ -130,13 +129,13 @@ func (f *Fleet) witness(ctx context.Context, found *search) (best *versions.Book
 }
 
 // write records the put, which has been stored.
-func (p *pendingNote) write(ctx context.Context, f *Fleet, found *search, stored api.Stored) error {
+func (p *pendingNote) write(ctx context.Context, v *Versions, found *search, stored api.Stored) error {
 	if p == nil {
 		return nil
 	}
 	p.Vat, p.Modified = stored.Vat, stored.Modified.UnixNano()
 	if stored.Modified.IsZero() { // a node of an earlier release does not say
-		p.Modified = f.dateOn(ctx, stored.Node, p.Path)
+		p.Modified = v.Finder.dateOn(ctx, stored.Node, p.Path)
 	}
 	for _, earlier := range found.notes {
 		if earlier.Witness != p.Witness {
@@ -149,21 +148,10 @@ func (p *pendingNote) write(ctx context.Context, f *Fleet, found *search, stored
 	return nil
 }
 
-// dateOn returns the date of another node's copy; 0 if it does not say.
-func (f *Fleet) dateOn(ctx context.Context, name string, path api.Path) int64 {
-	node, _ := f.Peers.All().node(name)
-	return AskAll(server.AsNode(context.WithoutCancel(ctx)), []Node{node}, findRoute, requestFor(string(path)))[0].Out.Modified
-}
-
-func requestFor(path string) findRequest {
-	class, name, _ := strings.Cut(path, "/")
-	return findRequest{Class: class, Name: api.Path(name)}
-}
-
 // end is for when the put is over, however it went.
-func (p *pendingNote) end(f *Fleet) {
+func (p *pendingNote) end(v *Versions) {
 	if p != nil {
 		p.done()
-		f.Settler.noteGaps(p.Witness)
+		v.Settler.noteGaps(p.Witness)
 	}
 }

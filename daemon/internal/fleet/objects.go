@@ -35,13 +35,13 @@ func (f *Fleet) put(ctx context.Context, req api.PutRequest, data io.Reader) (ap
 		return api.Stored{}, api.Errorf(api.CodeBadRequest, "a unique name has nothing to overwrite; give only one of the two")
 	}
 	f.awaitJoining(ctx)
-	if req.Overwrite && f.knowsNobody() {
+	if req.Overwrite && f.Versions.knowsNobody() {
 		return api.Stored{}, api.Errorf(api.CodeUnavailable, "nothing can be overwritten until etcd has said which other nodes there are; try again later, or choose a new name")
 	}
 	s := f.Vats.Current()
 	if len(f.Peers.For(ctx).Nodes) == 0 && (len(s.Keepers) == 1 || !req.Overwrite) && f.Objects.InOrder(ctx, req.Class+"/"+req.Name) {
 		stored, err := f.Objects.Put(ctx, req, objects.ForcedVat{}, data) // which looks on every vat itself
-		if err == nil && !req.Unique && f.knowsNobody() {
+		if err == nil && !req.Unique && f.Versions.knowsNobody() {
 			stored.Missing = []string{missingEtcd}
 		}
 		return stored, err
@@ -87,20 +87,20 @@ func (f *Fleet) put(ctx context.Context, req api.PutRequest, data io.Reader) (ap
 // enter at different nodes, at least one so sees the other, and steps back.
 func (f *Fleet) putOnce(ctx context.Context, req api.PutRequest, data io.Reader, putNew func() (api.Stored, error)) (stored api.Stored, err error) {
 	name := findRequest{Class: req.Class, Name: api.Path(req.Name)}
-	unlock, err := f.writing.Lock(ctx, name.path())
+	unlock, err := f.Finder.writing.Lock(ctx, name.path())
 	if err != nil {
 		return stored, err
 	}
 	defer unlock()
-	found := f.search(ctx, name)
+	found := f.Finder.search(ctx, name)
 	if found.writing {
 		return stored, errChanging
 	}
-	note, err := f.beginNote(ctx, req, &found)
+	note, err := f.Versions.beginNote(ctx, req, &found)
 	if err != nil {
 		return stored, err
 	}
-	defer note.end(f)
+	defer note.end(f.Versions)
 	if old := found.target(); old == nil {
 		stored, err = putNew()
 	} else if node, remote := found.holders[old.Vat]; !remote { // which refuses, or overwrites in place
@@ -114,10 +114,10 @@ func (f *Fleet) putOnce(ctx context.Context, req api.PutRequest, data io.Reader,
 		return stored, err
 	}
 	if stored.Node != f.Vats.Node {
-		f.sent.put(name.path(), stored.Node, route.MemoryWait)
+		f.Finder.sent.put(name.path(), stored.Node, route.MemoryWait)
 	}
 	stored.Missing = found.missing
-	return stored, note.write(ctx, f, &found, stored)
+	return stored, note.write(ctx, f.Versions, &found, stored)
 }
 
 // putByPlan offers an object to one vat after another, for as long as its data can be sent again.

@@ -28,7 +28,7 @@ func (f *Fleet) preview(ctx context.Context, in previewRequest) (api.Preview, er
 		return api.Preview{}, err
 	}
 	if isPut && !req.Local {
-		found := f.search(ctx, findRequest{Class: req.Class, Name: req.Name})
+		found := f.Finder.search(ctx, findRequest{Class: req.Class, Name: req.Name})
 		if old := found.target(); old != nil {
 			if node, remote := found.holders[old.Vat]; remote {
 				return Ask(ctx, node.Node, previewRoute, in)

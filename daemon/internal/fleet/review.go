@@ -21,7 +21,7 @@ var supersedeRoute = route.Command[keeper.Superseded, api.Empty]("/v1/peer/super
 func (s *Settler) review(ctx context.Context, n versions.Note, awaited func(vat string) bool) versions.Note {
 	path := string(n.Path)
 	key := recheckKey{n.Witness, path}
-	found := s.Fleet.search(ctx, requestFor(path))
+	found := s.Finder.search(ctx, requestFor(path))
 	if !slices.ContainsFunc(found.notes, func(other versions.Note) bool { return other.ID == n.ID }) {
 		return n // a put has replaced it
 	} else if n.FollowedIn(found.notes) {
@@ -54,7 +54,7 @@ func (s *Settler) review(ctx context.Context, n versions.Note, awaited func(vat 
 			behind = append(behind, name)
 		}
 	}
-	gaps, _ := s.Fleet.Gaps.Known(ctx) // without etcd, no move has spread a gap either
+	gaps, _ := s.Gaps.Known(ctx) // without etcd, no move has spread a gap either
 	for _, gap := range gaps {
 		if gap.Witness == n.Witness && found.missed(gap.Vat) {
 			behind = append(behind, gap.Vat)
@@ -63,7 +63,7 @@ func (s *Settler) review(ctx context.Context, n versions.Note, awaited func(vat 
 	if busy {
 		trouble = s.troubleOf(key)
 	}
-	s.postpone(key, trouble, len(behind) > 0 && (trouble != "" || slices.ContainsFunc(behind, s.Fleet.reachable)))
+	s.postpone(key, trouble, len(behind) > 0 && (trouble != "" || slices.ContainsFunc(behind, s.Peers.reachable)))
 	n.Behind = union(behind, nil)
 	return n
 }
@@ -83,8 +83,8 @@ func (s *Settler) remove(ctx context.Context, n versions.Note, c versions.Copy, 
 	switch {
 	case !n.Overwrite:
 		return errors.New("the newer was put without --overwrite")
-	case s.Fleet.Objects.Clock.Read().Skew != 0:
-		return fmt.Errorf("the date has jumped on node %s, so the copy may have been written since", s.Fleet.Vats.Node)
+	case s.Objects.Clock.Read().Skew != 0:
+		return fmt.Errorf("the date has jumped on node %s, so the copy may have been written since", s.Vats.Node)
 	case found.Current == nil || found.Current.Away:
 		return errors.New("the newer is gone or out of reach, and the last copy of a name is deleted only by its value")
 	}
@@ -95,7 +95,7 @@ func (s *Settler) remove(ctx context.Context, n versions.Note, c versions.Copy, 
 	old := keeper.Superseded{Vat: c.Vat, Path: n.Path, Inode: c.Inode, Changed: c.Changed, By: n.Vat, Since: n.Began - c.Shift}
 	var err error
 	if node, remote := found.holders[c.Vat]; !remote {
-		_, err = s.Fleet.Objects.RemoveSuperseded(ctx, old)
+		_, err = s.Objects.RemoveSuperseded(ctx, old)
 	} else if node.keepsNotes {
 		_, err = Ask(ctx, node.Node, supersedeRoute, old)
 	} else {

@@ -5,21 +5,34 @@ import (
 	"context"
 	"slices"
 	"strings"
-	"time"
+	"sync/atomic"
 
 	"github.com/vatd-project/vatd/daemon/api"
-	"github.com/vatd-project/vatd/daemon/cluster"
 	"github.com/vatd-project/vatd/daemon/internal/objects"
 	"github.com/vatd-project/vatd/daemon/internal/route"
 	"github.com/vatd-project/vatd/daemon/internal/rules"
 	"github.com/vatd-project/vatd/daemon/internal/vats"
 	"github.com/vatd-project/vatd/daemon/internal/versions"
-	"github.com/vatd-project/vatd/daemon/internal/wake"
 	"github.com/vatd-project/vatd/daemon/server"
 )
 
 // moveMemory is how long a node remembers that it has moved a name. It outlasts any search.
 const moveMemory = 2 * route.MemoryWait
+
+// A Finder asks every node what it has of a name, and answers that question for this one.
+type Finder struct {
+	Vats    *vats.Set
+	Peers   *Peers
+	Objects *objects.Local
+
+	writing objects.NameLocks // the puts that entered the cluster here
+	// sent remembers where this node has sent objects, for as long as a search takes.
+	// Without it, a search could ask the owner before a put, and this node after.
+	sent expiring[string, string]
+	// moved does the same for moves, each of which has a number.
+	moved     expiring[string, uint64]
+	moveCount atomic.Uint64
+}
 
 // findRequest asks a node what it knows of an object's name.
 type findRequest struct {
@@ -48,10 +61,10 @@ type finding struct {
 }
 
 // NoteMove tells searches that a name, or the object with that lock, is being moved from this node.
-func (f *Fleet) NoteMove(name string) { f.moved.put(name, f.moveCount.Add(1), moveMemory) }
+func (f *Finder) NoteMove(name string) { f.moved.put(name, f.moveCount.Add(1), moveMemory) }
 
 // findHere looks in the order in which a put or a move leaves its traces, so that it cannot slip between them.
-func (f *Fleet) findHere(ctx context.Context, req findRequest) (finding, error) {
+func (f *Finder) findHere(ctx context.Context, req findRequest) (finding, error) {
 	s, path := f.Vats.Current(), req.path()
 	if err := vats.CheckPath(path); err != nil {
 		return finding{}, err
@@ -98,7 +111,7 @@ type holder struct {
 
 // search asks every node. Nodes answer at different moments, so a name that goes
 // from one to another can be missed on both; it then asks again.
-func (f *Fleet) search(ctx context.Context, req findRequest) search {
+func (f *Finder) search(ctx context.Context, req findRequest) search {
 	found := f.searchOnce(ctx, req)
 	for moves, sent := uint64(0), false; found.Current == nil && (found.moves != moves || found.justSent && !sent) && ctx.Err() == nil; {
 		moves, sent = found.moves, true
@@ -107,7 +120,7 @@ func (f *Fleet) search(ctx context.Context, req findRequest) search {
 	return found
 }
 
-func (f *Fleet) searchOnce(ctx context.Context, req findRequest) search {
+func (f *Finder) searchOnce(ctx context.Context, req findRequest) search {
 	answers := AskAll(server.AsNode(ctx), f.Peers.For(ctx).Nodes, findRoute, req)
 	// This node last: it then sees what another has finished sending to it meanwhile.
 	var out search
@@ -182,14 +195,18 @@ func (s *search) target() *versions.Copy {
 	return nil
 }
 
-// awaitJoining gives a node that has just started a moment to learn who its peers are.
-func (f *Fleet) awaitJoining(ctx context.Context) {
-	for f.Peers.For(ctx).degraded == cluster.Joining && time.Since(f.Started) < joinWait && ctx.Err() == nil {
-		wake.After(ctx, joinPoll, nil)
-	}
-}
-
 // unaskedText names those that gave no answer, for a message.
 func (s *search) unaskedText() string {
 	return cmp.Or(strings.Join(s.missing, ", "), "vat "+strings.Join(s.unasked, ", "))
+}
+
+// dateOn returns the date of another node's copy; 0 if it does not say.
+func (f *Finder) dateOn(ctx context.Context, name string, path api.Path) int64 {
+	node, _ := f.Peers.All().node(name)
+	return AskAll(server.AsNode(context.WithoutCancel(ctx)), []Node{node}, findRoute, requestFor(string(path)))[0].Out.Modified
+}
+
+func requestFor(path string) findRequest {
+	class, name, _ := strings.Cut(path, "/")
+	return findRequest{Class: class, Name: api.Path(name)}
 }

@@ -17,6 +17,7 @@ import (
 	"github.com/vatd-project/vatd/daemon/internal/event"
 	"github.com/vatd-project/vatd/daemon/internal/keeper"
 	"github.com/vatd-project/vatd/daemon/internal/objects"
+	"github.com/vatd-project/vatd/daemon/internal/vats"
 	"github.com/vatd-project/vatd/daemon/internal/versions"
 	"github.com/vatd-project/vatd/daemon/internal/wake"
 )
@@ -40,8 +41,12 @@ const (
 // A Settler removes the copies that this node's notes have superseded, as their
 // vats come back, and raises an alert for each name that it cannot bring down to one version.
 type Settler struct {
-	Fleet  *Fleet
-	Alerts *event.Alerts
+	Vats    *vats.Set
+	Peers   *Peers
+	Objects *objects.Local
+	Finder  *Finder
+	Gaps    *versions.Gaps
+	Alerts  *event.Alerts
 
 	mu      sync.Mutex
 	pending map[recheckKey]recheck
@@ -89,8 +94,8 @@ func (s *Settler) tidyWithin(witness string, wait time.Duration) {
 func (s *Settler) Run(ctx context.Context) {
 	for pause := busyRound; wake.After(ctx, pause, nil); {
 		var books []*versions.Book
-		for _, k := range s.Fleet.Vats.Current().Keepers {
-			if book := s.Fleet.Objects.Shelf.Book(ctx, k.Keeper); book != nil && objects.Reachable(k) && k.BlockedFor() < keeper.SlowAfter {
+		for _, k := range s.Vats.Current().Keepers {
+			if book := s.Objects.Shelf.Book(ctx, k.Keeper); book != nil && objects.Reachable(k) && k.BlockedFor() < keeper.SlowAfter {
 				books = append(books, book)
 			}
 		}
@@ -121,7 +126,7 @@ func (s *Settler) tidy(ctx context.Context, book *versions.Book) {
 	if !due {
 		return
 	}
-	open, err := s.Fleet.Gaps.Tidy(ctx, book)
+	open, err := s.Gaps.Tidy(ctx, book)
 	if err != nil {
 		s.tidyWithin(book.Vat(), 0)
 	} else if open {
@@ -129,32 +134,11 @@ func (s *Settler) tidy(ctx context.Context, book *versions.Book) {
 	}
 }
 
-// presence says, from memory, whether a vat is in the cluster at all, and whether it is worth asking.
-func (f *Fleet) presence(name string) (known, reachable bool) {
-	others := f.Peers.All()
-	if k, local := f.Vats.Current().Keeper(name); local {
-		return true, objects.Reachable(k)
-	} else if name == versions.AnyVat {
-		return true, !slices.ContainsFunc(others.Nodes, func(n Node) bool { return n.client == nil || n.client.Down() != nil })
-	}
-	v := others.vat(name)
-	if v == nil {
-		return false, false
-	}
-	away := []api.State{api.StateMissing, api.StateWrongDisk, api.StateFailed, api.StateStalled}
-	return true, v.Owner.client != nil && v.Owner.client.Down() == nil && !slices.Contains(away, api.State(v.State))
-}
-
-func (f *Fleet) reachable(vat string) bool {
-	_, reachable := f.presence(vat)
-	return reachable
-}
-
 // settleNotes reviews the notes that list a vat which is back.
 func (s *Settler) settleNotes(ctx context.Context, book *versions.Book) {
 	before, back, strangers := book.Behind(), map[string]bool{}, map[string]bool{}
 	for name := range before {
-		if known, reachable := s.Fleet.presence(name); reachable {
+		if known, reachable := s.Peers.presence(name); reachable {
 			back[name] = true
 		} else if !known {
 			strangers[name] = true
@@ -215,13 +199,13 @@ func (s *Settler) recheckWatched(ctx context.Context) {
 	pending := maps.Clone(s.pending)
 	s.mu.Unlock()
 	for key, r := range pending {
-		if _, configured := s.Fleet.Vats.Current().Keeper(key.witness); key.witness != "" && !configured {
+		if _, configured := s.Vats.Current().Keeper(key.witness); key.witness != "" && !configured {
 			s.postpone(key, "", false)
 		}
 		if key.witness != "" || r.due.After(time.Now()) || ctx.Err() != nil {
 			continue
 		}
-		found := s.Fleet.search(ctx, requestFor(key.path))
+		found := s.Finder.search(ctx, requestFor(key.path))
 		busy := found.writing || found.here.Writing
 		if !busy {
 			r.trouble = describeDoubt(key.path, &found)
@@ -252,7 +236,7 @@ func (s *Settler) raiseAlerts(books []*versions.Book) {
 func (s *Settler) describeMissed(book *versions.Book) string {
 	var missed []string
 	for name, count := range book.Behind() {
-		if known, _ := s.Fleet.presence(name); name == versions.AnyVat {
+		if known, _ := s.Peers.presence(name); name == versions.AnyVat {
 			missed = append(missed, fmt.Sprintf("%s that other nodes", english.Plural(count, "put", "")))
 		} else if known {
 			missed = append(missed, fmt.Sprintf("%s that vat %s", english.Plural(count, "put", ""), name))
@@ -267,4 +251,25 @@ func (s *Settler) describeMissed(book *versions.Book) string {
 		message += ". The record is full, so a name that is used again without --overwrite goes by its dates"
 	}
 	return message
+}
+
+// presence says, from memory, whether a vat is in the cluster at all, and whether it is worth asking.
+func (p *Peers) presence(name string) (known, reachable bool) {
+	others := p.All()
+	if k, local := p.Vats.Current().Keeper(name); local {
+		return true, objects.Reachable(k)
+	} else if name == versions.AnyVat {
+		return true, !slices.ContainsFunc(others.Nodes, func(n Node) bool { return n.client == nil || n.client.Down() != nil })
+	}
+	v := others.vat(name)
+	if v == nil {
+		return false, false
+	}
+	away := []api.State{api.StateMissing, api.StateWrongDisk, api.StateFailed, api.StateStalled}
+	return true, v.Owner.client != nil && v.Owner.client.Down() == nil && !slices.Contains(away, api.State(v.State))
+}
+
+func (p *Peers) reachable(vat string) bool {
+	_, reachable := p.presence(vat)
+	return reachable
 }

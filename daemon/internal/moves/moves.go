@@ -29,6 +29,7 @@ import (
 	"github.com/vatd-project/vatd/daemon/internal/route"
 	"github.com/vatd-project/vatd/daemon/internal/transfer"
 	"github.com/vatd-project/vatd/daemon/internal/vats"
+	"github.com/vatd-project/vatd/daemon/internal/versions"
 	"github.com/vatd-project/vatd/daemon/server"
 	"github.com/vatd-project/vatd/policy/device"
 	"github.com/vatd-project/vatd/store"
@@ -37,7 +38,8 @@ import (
 // Moves is the node's part in moving data, and its mover's Host. Open must be called first.
 type Moves struct {
 	Vats    *vats.Set
-	Fleet   *fleet.Fleet
+	Finder  *fleet.Finder
+	Gaps    *versions.Gaps
 	Peers   *fleet.Peers
 	Names   *objects.NameLocks
 	Devices *loads.Devices
@@ -168,15 +170,15 @@ func (m *Moves) LockName(ctx context.Context, path string) (func(), error) {
 	if err != nil {
 		return nil, err
 	}
-	m.Fleet.NoteMove(path)
+	m.Finder.NoteMove(path)
 	return func() {
-		m.Fleet.NoteMove(path) // the move may have taken longer than it is remembered
+		m.Finder.NoteMove(path) // the move may have taken longer than it is remembered
 		unlock()
 	}, nil
 }
 
 func (m *Moves) BeforePublish(ctx context.Context, b transfer.Batch) {
-	_ = m.Fleet.Gaps.Spread(ctx, b.From, b.To) // moves go on without etcd; the notes still know an older copy wherever it is
+	_ = m.Gaps.Spread(ctx, b.From, b.To) // moves go on without etcd; the notes still know an older copy wherever it is
 }
 
 func (m *Moves) Step(name string) {
