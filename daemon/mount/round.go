@@ -53,8 +53,7 @@ func each[T any](branches []*branch, c call, fn func(b *branch, root int) (T, er
 		r.run(func() {
 			for _, b := range r.branches {
 				value, err := callOn(b, c.who, fn)
-				if r.advance() {
-					answers = append(answers, answer[T]{b, value, err})
+				if r.advance(func() { answers = append(answers, answer[T]{b, value, err}) }) {
 					continue
 				}
 				if d, ok := any(value).(discarder); ok && err == nil {
@@ -165,11 +164,12 @@ func (r *round) serve(work func(), yield func(givenUp bool) bool) (awaited bool)
 	return
 }
 
-// advance notes that a vat has answered, and reports whether that is still wanted.
-func (r *round) advance() bool {
+// advance notes that a vat has answered. If that is still wanted, it calls keep and reports true.
+func (r *round) advance(keep func()) bool {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if r.left == nil {
+		keep()
 		r.next, r.began = r.next+1, time.Time{}
 	}
 	return r.left == nil
