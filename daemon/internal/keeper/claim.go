@@ -217,7 +217,7 @@ func (c *Claim) Replace(ctx context.Context, path string, rename func() error) e
 		if err != nil || abandoned {
 			return true, err
 		}
-		f, err := p.indexer.Describe(v, path, info)
+		f, err := p.describeMember(v, path, info)
 		if err != nil {
 			return true, err
 		} else if err := MayOverwrite(p.settings.Config, f, c.k.env.Clock.Now()); err != nil {

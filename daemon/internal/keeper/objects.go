@@ -27,6 +27,19 @@ func (p parts) objectAt(path string, isDir bool) (rules.Object, error) {
 	return o, nil
 }
 
+// describeMember describes a file from the disk, with the label that it shares with the rest of its object.
+func (p parts) describeMember(v *vat.Vat, path string, info vat.Info) (store.File, error) {
+	f, err := p.indexer.Describe(v, path, info)
+	if err != nil {
+		return f, err
+	}
+	o, err := p.objectAt(path, false)
+	if i := slices.IndexFunc(o.Members, func(m store.File) bool { return m.Path == path }); i >= 0 {
+		f.Class, f.Held = o.Members[i].Class, o.Members[i].Held
+	}
+	return f, err
+}
+
 // inspectObject describes the member at path or, for a directory, the sum of them all. What protects any is given once.
 func (p parts) inspectObject(v *vat.Vat, o rules.Object, path string) (in Inspection) {
 	in.Object, in.Members = o.Name(), len(o.Members)

@@ -30,8 +30,10 @@ func (k *Keeper) RemoveSuperseded(ctx context.Context, old Superseded, allowed f
 	return k.await(ctx, request{needs: caughtUp, run: func(v *vat.Vat, p parts) (bool, error) {
 		if p.pins.AwaitsShared() { // a hold may have been placed while the vat was away
 			return false, nil
-		} else if state := k.ledger.Last().State; !state.MayDelete && !state.MayExpire {
-			return true, fmt.Errorf("nothing is deleted from its vat while that is %s", state.Name)
+		} else if last := k.ledger.Last(); !last.State.MayDelete && !last.State.MayExpire {
+			return true, fmt.Errorf("nothing is deleted from its vat while that is %s", last.State.Name)
+		} else if last.QuotaUnverified { // the first scan may yet find it to be a held file under a new name
+			return true, errors.New("its vat is still being scanned")
 		} else if k.env.Clock.Read().Skew != 0 {
 			return true, errors.New("its node's date has jumped, so it may have been written since")
 		}
@@ -47,7 +49,7 @@ func (k *Keeper) RemoveSuperseded(ctx context.Context, old Superseded, allowed f
 		} else if rules.KinshipOf(p.settings.Config, path).Bundle != "" {
 			return true, errors.New("it is part of a bundle, which only goes whole")
 		}
-		f, err := p.indexer.Describe(v, path, info)
+		f, err := p.describeMember(v, path, info)
 		if err != nil {
 			return true, err
 		} else if err := allowed(v, f); err != nil {

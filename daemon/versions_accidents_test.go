@@ -1,0 +1,83 @@
+package daemon
+
+import (
+	"fmt"
+	"io"
+	"os"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/vatd-project/vatd/daemon/api"
+	"github.com/vatd-project/vatd/daemon/internal/keeper"
+	"github.com/vatd-project/vatd/daemon/internal/keeper/indexer"
+	"github.com/vatd-project/vatd/daemon/internal/objects"
+)
+
+func (b *bench) overwrite(class, name string) api.Stored {
+	b.t.Helper()
+	return b.mustPutText(api.PutRequest{Class: class, Name: name, Overwrite: true}, "new")
+}
+
+// awaitKept waits until so many older copies are reported, or one of the paths has gone, which fails the test.
+func (b *bench) awaitKept(count string, paths ...string) {
+	b.t.Helper()
+	eventually(b.t, "the alert counts "+count, func() bool {
+		reported := strings.HasPrefix(b.ownAlert("copies-unsettled"), count)
+		for _, path := range paths {
+			if !b.exists(path) {
+				b.t.Fatalf("%s has been removed", path)
+			}
+		}
+		return reported
+	})
+}
+
+func TestHoldOnOneMemberKeepsTheOthersFromBeingSuperseded(t *testing.T) {
+	d := startDropout(t)
+	for _, name := range []string{"one.mp4", "one.jpg", "two.mp4", "two.jpg"} {
+		d.write("a/c/"+name, 10, time.Hour)
+	}
+	d.holdPath("c/one.mp4")
+	d.holdPath("c/two.jpg")
+	d.unmount("a", true)
+	d.overwrite("c", "one.jpg")
+	d.overwrite("c", "two.mp4")
+	d.remount("a")
+	d.awaitKept("2 names", "a/c/one.jpg", "a/c/two.mp4")
+}
+
+func TestHoldOnAMainFileStopsAnOverwriteOfItsSidecarThatIsUnderWay(t *testing.T) {
+	d := startDropout(t)
+	d.write("a/c/one.mp4", 10, time.Hour)
+	d.write("a/c/one.jpg", 10, time.Hour)
+	d.settle()
+	data := io.MultiReader(strings.NewReader("new"), clusterStopper(func() { d.holdPath("c/one.mp4") }))
+	_, err := d.node.fleet.Objects.Put(d.ctx, api.PutRequest{Class: "c", Name: "one.jpg", Overwrite: true}, objects.ForcedVat{}, data)
+	wantError(t, err, api.CodeRefused, "it is held")
+}
+
+// A large vat serves requests before its scan has found what became of the held files.
+func TestHeldFileThatWasRenamedUnseenIsNotSuperseded(t *testing.T) {
+	t.Parallel()
+	b := newBench(t, moveVat("a", moveRoomy)+moveClasses)
+	must(t, os.Symlink(memoryDir(t), b.path("a")))
+	b.mark().write("a/gold/before", 10, time.Hour)
+	for i := range indexer.SmallVat {
+		must(t, os.WriteFile(b.path(fmt.Sprint("a/", i)), nil, 0o644))
+	}
+	b.start().holdPath("gold/before")
+	must(t, os.Rename(b.path("a"), b.path("a.away")))
+	b.awaitState("a", api.StateMissing)
+	must(t, os.Rename(b.path("a.away/gold/before"), b.path("a.away/gold/x")))
+	st := moveStat(t, b.path("a.away/gold/x"))
+	old := keeper.Superseded{Vat: "a", Path: "gold/x", Inode: st.Ino, Changed: st.Ctim.Nano(), By: "b", Since: time.Now().UnixNano()}
+	must(t, os.Rename(b.path("a.away"), b.path("a")))
+	eventually(t, "it is known to be held", func() bool {
+		_, err := b.node.fleet.Objects.RemoveSuperseded(b.ctx, old)
+		if err == nil {
+			t.Fatal("it has been removed")
+		}
+		return strings.Contains(err.Error(), "it is held")
+	})
+}
