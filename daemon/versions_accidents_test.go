@@ -1,6 +1,7 @@
 package daemon
 
 import (
+	"errors"
 	"fmt"
 	"io"
 	"os"
@@ -80,4 +81,21 @@ func TestHeldFileThatWasRenamedUnseenIsNotSuperseded(t *testing.T) {
 		}
 		return strings.Contains(err.Error(), "it is held")
 	})
+}
+
+func TestFileThatCameWithItsDirectoryIsNotSuperseded(t *testing.T) {
+	d := startDropout(t)
+	superseded := []string{"cam/x", "cam/1/x", "cam/2/x", "cam/2/y", "cam/2/z"}
+	for _, name := range append(superseded, "staging/x") {
+		d.write("a/gold/"+name, 10, time.Hour)
+	}
+	d.unmount("a", true)
+	for _, name := range append(superseded, "current/x") {
+		d.overwrite("gold", name)
+	}
+	afterFileClockTick(t)
+	must(t, errors.Join(os.Rename(d.path("a.away/gold/staging"), d.path("a.away/gold/current")), os.WriteFile(d.path("a.away/gold/current/later"), nil, 0o644)))
+	d.remount("a")
+	d.awaitKept("1 name", "a/gold/current/x")
+	eventually(t, "removing one copy has not cast doubt on the next", func() bool { return len(d.files("a/gold/cam")) == 0 })
 }

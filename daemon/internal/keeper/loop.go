@@ -35,6 +35,7 @@ type parts struct {
 	indexer   *indexer.Indexer
 	pins      *pins.Set
 	reclaimer *reclaimer.Reclaimer
+	dirNames  dirNames
 }
 
 // A loop is the keeper's goroutine.
@@ -63,6 +64,7 @@ type loop struct {
 
 func (l *loop) assemble() {
 	inForce := func() *config.Config { return l.settings.Config }
+	l.dirNames = dirNames{}
 	l.gauge = gauge.New(l.ledger, l.env.Patience.Free)
 	l.pins = &pins.Set{Vat: l.name, Root: l.path, Log: l.env.Log, Now: l.env.Clock.Now, Relabel: func(path string) { l.indexer.Relabel(path) }}
 	l.indexer = &indexer.Indexer{Vat: l.name, Root: l.path, Config: inForce, Clock: l.env.Clock, Log: l.env.Log, Meter: l.meter,

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"time"
 
 	"github.com/vatd-project/vatd/daemon/api"
 	"github.com/vatd-project/vatd/daemon/internal/rules"
@@ -44,7 +45,7 @@ func (k *Keeper) RemoveSuperseded(ctx context.Context, old Superseded, allowed f
 			return true, err
 		} else if info.Inode != old.Inode || info.Changed != old.Changed {
 			return true, vat.ErrChanged
-		} else if err := checkNotRenamed(v, path, old.Since); err != nil {
+		} else if err := p.dirNames.checkNotRenamed(v, path, old.Since); err != nil {
 			return true, err
 		} else if rules.KinshipOf(p.settings.Config, path).Bundle != "" {
 			return true, errors.New("it is part of a bundle, which only goes whole")
@@ -64,16 +65,55 @@ func (k *Keeper) RemoveSuperseded(ctx context.Context, old Superseded, allowed f
 	}})
 }
 
-// checkNotRenamed fails if a directory above path may have been renamed since then, which
-// would have brought the file to its name without changing it. New entries change both of a directory's times.
-func checkNotRenamed(v *vat.Vat, path string, since int64) error {
+// maxDirNames bounds dirNames. A directory that is forgotten keeps its older copies at worst.
+const maxDirNames = 65_536
+
+// dirNames has, by path, a span in which each directory has surely had that path. It is
+// remembered because later work on the vat, such as removing a copy, moves the evidence on.
+type dirNames map[string]dirName
+
+type dirName struct {
+	inode       uint64
+	born        int64
+	from, until int64
+}
+
+// checkNotRenamed fails if a directory above path may have been renamed since then, which would have brought
+// the file to its name without changing it. A rename changes the directory and its new parent. So do
+// new entries in both, and the two cannot be told apart.
+func (known dirNames) checkNotRenamed(v *vat.Vat, path string, since int64) error {
+	if len(known) > maxDirNames {
+		clear(known)
+	}
+	now := time.Now().UnixNano()
 	for dir, _ := vat.Split(path); dir != ""; dir, _ = vat.Split(dir) {
 		info, err := v.Stat(dir)
 		if err != nil {
 			return err
-		} else if info.Changed >= since && info.Changed != info.Modified {
+		}
+		name := known[dir]
+		if name.inode != info.Inode || name.born != info.Born || name.until < since {
+			above, _ := vat.Split(dir)
+			changed, err := entriesChanged(v, above)
+			if err != nil {
+				return err
+			}
+			name = dirName{info.Inode, info.Born, min(info.Changed, changed), now}
+			known[dir] = name
+		}
+		if name.from >= since {
 			return fmt.Errorf("its directory %q may have been renamed since the overwrite", dir)
 		}
 	}
 	return nil
+}
+
+// entriesChanged is the latest time at which a directory can have got an entry.
+func entriesChanged(v *vat.Vat, dir string) (int64, error) {
+	if dir == "" { // its change time also moves when the whole vat is renamed
+		root, err := v.StatRoot()
+		return root.Modified, err
+	}
+	info, err := v.Stat(dir)
+	return info.Changed, err
 }
