@@ -148,7 +148,7 @@ func (n *Node) build(o Options, peers *fleet.Peers, stateChanged func(vat string
 		Settler: &fleet.Settler{Vats: n.vats, Peers: peers, Objects: local, Finder: finder, Gaps: gaps, Alerts: n.alerts}}
 	n.fleet = &fleet.Fleet{Server: n.server, Vats: n.vats, Peers: peers, Objects: local, Pins: &objects.Pins{Vats: n.vats, Clock: clock},
 		Streams: n.streams, Decisions: n.decisions, Monitor: n.monitor, Planner: n.planner, Finder: finder, Versions: n.versions}
-	n.moves = &moves.Moves{Vats: n.vats, Finder: finder, Gaps: gaps, Peers: peers, Names: &n.names, Devices: n.devices, Streams: n.streams, Planner: n.planner,
+	n.moves = &moves.Moves{Vats: n.vats, Finder: finder, Gaps: gaps, Settler: n.versions.Settler, Peers: peers, Names: &n.names, Devices: n.devices, Streams: n.streams, Planner: n.planner,
 		Inflow: arrivals, Clock: clock, Log: n.log, Alerts: n.alerts, OnStep: o.moveStep}
 
 	n.devices.Restore()

@@ -99,3 +99,20 @@ func TestFileThatCameWithItsDirectoryIsNotSuperseded(t *testing.T) {
 	d.awaitKept("1 name", "a/gold/current/x")
 	eventually(t, "removing one copy has not cast doubt on the next", func() bool { return len(d.files("a/gold/cam")) == 0 })
 }
+
+func TestDrainIsNotDoneWhileItsVatAloneKnowsOfAnOverwrite(t *testing.T) {
+	d := startDropout(t)
+	d.unmount("a", true)
+	d.overwrite("gold", "x")
+	must(t, os.Remove(d.path("b/gold/x"))) // the note on a name that has just moved would take some seconds to end
+	_, err := d.Drain(d.ctx, api.DrainRequest{Vat: "b"})
+	must(t, err)
+	move := moveAwait(t, d.Client, "the drain waits or ends", func(m api.Move) bool { return m.State.Ended() || strings.Contains(m.Detail, "only record") })
+	if move.State.Ended() {
+		t.Fatalf("the drain is %s", move.State)
+	}
+	d.remount("a")
+	if move = moveEnd(t, d.Client, move.ID); move.State != api.MoveDone {
+		t.Errorf("with vat a back, the drain is %s", move.State)
+	}
+}

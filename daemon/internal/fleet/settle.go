@@ -273,3 +273,21 @@ func (p *Peers) reachable(vat string) bool {
 	_, reachable := p.presence(vat)
 	return reachable
 }
+
+// CheckDispensable fails while a vat has the only record of an overwrite that another has missed.
+// A drain does not move notes, and without them the older copy would pass for the object.
+func (s *Settler) CheckDispensable(ctx context.Context, k *keeper.Keeper) error {
+	book := s.Objects.Shelf.Book(ctx, k)
+	if book == nil {
+		return nil
+	}
+	for _, n := range book.Select(func(n versions.Note) bool { return n.Overwrite }) {
+		for _, name := range n.Behind {
+			if known, _ := s.Peers.presence(name); known && name != k.Name() {
+				return fmt.Errorf("it has the only record that %q was overwritten, and vat %s may have the older version; keep it until the alert %s ends",
+					n.Path, name, event.PutsMissed.Name)
+			}
+		}
+	}
+	return nil
+}

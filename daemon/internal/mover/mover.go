@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"github.com/vatd-project/vatd/daemon/api"
+	"github.com/vatd-project/vatd/daemon/internal/keeper"
 	"github.com/vatd-project/vatd/daemon/internal/transfer"
 	"github.com/vatd-project/vatd/daemon/internal/wake"
 	"github.com/vatd-project/vatd/store"
@@ -31,6 +32,8 @@ type Host interface {
 	Shifted(vat string)
 	// Unsettled says why some of a vat's files may be on another vat too, or with nil that none is.
 	Unsettled(vat string, why error)
+	// CheckDispensable says why a vat that has been emptied must not be taken away yet.
+	CheckDispensable(ctx context.Context, k *keeper.Keeper) error
 }
 
 // An Order asks for data to be moved.

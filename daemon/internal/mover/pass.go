@@ -84,6 +84,8 @@ func (p *pass) run(ctx context.Context, gate transfer.Gate) (err error) {
 		err = errors.New("an interrupted batch waits for its target to answer")
 	} else if err == nil && !p.progress && p.pinChanged {
 		err = fmt.Errorf("a file is to be copied again: %w", keeper.ErrPinChanged)
+	} else if err == nil && !p.progress && len(p.stays) == 0 && p.order.Kind == api.MoveDrain {
+		err = p.host.CheckDispensable(ctx, p.source)
 	}
 	return err
 }

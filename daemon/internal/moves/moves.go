@@ -40,6 +40,7 @@ type Moves struct {
 	Vats    *vats.Set
 	Finder  *fleet.Finder
 	Gaps    *versions.Gaps
+	Settler *fleet.Settler
 	Peers   *fleet.Peers
 	Names   *objects.NameLocks
 	Devices *loads.Devices
@@ -179,6 +180,10 @@ func (m *Moves) LockName(ctx context.Context, path string) (func(), error) {
 
 func (m *Moves) BeforePublish(ctx context.Context, b transfer.Batch) {
 	_ = m.Gaps.Spread(ctx, b.From, b.To) // moves go on without etcd; the notes still know an older copy wherever it is
+}
+
+func (m *Moves) CheckDispensable(ctx context.Context, k *keeper.Keeper) error {
+	return m.Settler.CheckDispensable(ctx, k)
 }
 
 func (m *Moves) Step(name string) {
