@@ -116,3 +116,13 @@ func TestDrainIsNotDoneWhileItsVatAloneKnowsOfAnOverwrite(t *testing.T) {
 		t.Errorf("with vat a back, the drain is %s", move.State)
 	}
 }
+
+func TestGetThatNamesTheWitnessHeedsItsNotes(t *testing.T) {
+	d := startDropout(t)
+	d.write("a/gold/x", 10, time.Hour)
+	d.unmount("a", true)
+	stored := d.overwrite("gold", "x")
+	must(t, os.Rename(d.path("a.away/gold/x"), d.path("b/gold/x"))) // as a drain would, once the newer is gone
+	_, err := clusterGet(d.bench, api.GetRequest{Class: "gold", Name: "x", Vat: stored.Vat})
+	wantError(t, err, api.CodeFailed, "cannot be known")
+}

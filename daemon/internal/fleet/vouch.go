@@ -31,7 +31,9 @@ type Versions struct {
 // missesNothing reports whether a vat is known to have no copy that a put elsewhere has superseded.
 func (v *Versions) missesNothing(ctx context.Context, vat string) bool {
 	gaps, err := v.Gaps.Known(ctx)
-	return err == nil && !slices.ContainsFunc(witnessesOf(gaps, vat), func(witness string) bool {
+	// A move spreads no gap to the witness, whose own notes tell an older copy that it has been sent.
+	keepsNotes := slices.ContainsFunc(gaps, func(gap cluster.Gap) bool { return gap.Witness == vat })
+	return err == nil && !keepsNotes && !slices.ContainsFunc(witnessesOf(gaps, vat), func(witness string) bool {
 		known, _ := v.Peers.presence(witness) // one that was forgotten has left its gaps behind
 		return known
 	})
