@@ -73,13 +73,8 @@ func BenchmarkSolveBesideCLP(b *testing.B) {
 func solveBesideCLP(b *testing.B, vatctl, state string, rounds int, clpFlags ...string) {
 	b.Helper()
 	mps := filepath.Join(b.TempDir(), "state.mps")
-	file, err := readSolveFile(state)
-	if err != nil {
-		b.Fatal(err)
-	}
-	if err := writeSolveMPS(mps, state, file.state); err != nil {
-		b.Fatal(err)
-	}
+	// Not in this process: the kernel counts its memory in the peak of each program that it starts.
+	runSolveProcess(b, vatctl, "solve", state, "--mps", mps)
 	var ours, clp solveProcess
 	var seconds, cpu, wall []float64
 	for b.Loop() {
