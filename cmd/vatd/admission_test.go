@@ -57,7 +57,7 @@ curve = { shape = "constant", initial = 50 }
 	}
 
 	n.Kill()
-	if r := n.Start().Ctl("streams"); !regexp.MustCompile(`\ncam +video +v +1/s +64 KiB +always +1000s`).MatchString(r.Stdout) || strings.Contains(r.Stdout, "sda") {
+	if r := n.Start().Ctl("streams"); !regexp.MustCompile(`\ncam +video +v +direct +1/s +64 KiB +always +1000s`).MatchString(r.Stdout) || strings.Contains(r.Stdout, "sda") {
 		t.Errorf("after a crash: %+v", r)
 	}
 

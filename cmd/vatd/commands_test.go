@@ -50,7 +50,7 @@ func TestCommandsAsAUserSeesThem(t *testing.T) {
 		{"status v", 2, `"v" is an argument too many; usage: vatctl status`},
 		{"log --after 1", 2, `needs --follow`},
 		{"place nope", 2, `no class "nope"`},
-		{"put logs x $DIR/in --json", 0, `^{"vat":"v","node":"n","path":"\$DIR/v/logs/x","bytes":6}`},
+		{"put logs x $DIR/in --json", 0, `^{"vat":"v","node":"n","path":"\$DIR/v/logs/x","bytes":6,"modified":"[-0-9T:.]+Z"}`},
 		{"put logs x $DIR/in", 1, `already on vat v`},
 		{"put logs ../x $DIR/in", 2, `will not do`},
 		{"put logs y $DIR/absent", 2, `no such file`},

@@ -13,9 +13,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/vatd-project/vatd/daemon/config"
 	"github.com/vatd-project/vatd/daemon/internal/event"
-	"github.com/vatd-project/vatd/store"
 	"github.com/vatd-project/vatd/vat"
 )
 
@@ -81,22 +79,6 @@ func (s *Set) Save(v *vat.Vat) (err error) {
 	return err
 }
 
-// All lists the pins in force, by path.
-func (s *Set) All() (list []vat.Pin) {
-	for _, r := range s.byPath {
-		list = append(list, r.Pin)
-	}
-	return sorted(list)
-}
-
-// Has reports whether path itself has a pin.
-func (s *Set) Has(path string) bool { return s.byPath[path] != nil }
-
-// HoldsInode reports whether the file with that inode has a hold of its own, under whatever name.
-func (s *Set) HoldsInode(inode uint64) bool {
-	return slices.ContainsFunc(s.byInode[inode], func(r *record) bool { return r.Hold != nil && !r.dormant && r.Inode == inode })
-}
-
 // Drop removes the pin of a file that vatd has unlinked from path. After a
 // crash, that pin may have gone dormant meanwhile.
 func (s *Set) Drop(path string, inode uint64) {
@@ -106,42 +88,6 @@ func (s *Set) Drop(path string, inode uint64) {
 			s.remove(r)
 		}
 	}
-}
-
-// Over returns the pins on path and on the directories above it, nearest first.
-func (s *Set) Over(path string) (over []vat.Pin) {
-	for ; path != "" && len(s.byPath) > 0; path, _ = vat.Split(path) {
-		if r := s.byPath[path]; r != nil {
-			over = append(over, r.Pin)
-		}
-	}
-	return over
-}
-
-// Covering returns the nearest pin on or above path that holds it, and the
-// nearest that gives it a class. Either may be the zero Pin.
-func (s *Set) Covering(path string) (hold, class vat.Pin) {
-	for _, pin := range slices.Backward(s.Over(path)) {
-		if pin.Hold != nil {
-			hold = pin
-		}
-		if pin.Class != "" {
-			class = pin
-		}
-	}
-	return hold, class
-}
-
-// Label says how the file at path is to be treated, by the pins and the configuration.
-func (s *Set) Label(cfg *config.Config, path string) store.Label {
-	hold, class := s.Covering(path)
-	label := store.Label{Class: class.Class, Held: hold.Hold != nil}
-	if label.Class == "" {
-		label.Class = cfg.ClassOf(path)
-	} else {
-		label.Class = cfg.Reclassed(path, label.Class)
-	}
-	return label
 }
 
 // Expire ends the holds whose time is up, and forgets what was lost or released long enough ago.
