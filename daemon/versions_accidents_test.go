@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"regexp"
 	"strings"
 	"testing"
 	"time"
@@ -125,4 +126,35 @@ func TestGetThatNamesTheWitnessHeedsItsNotes(t *testing.T) {
 	must(t, os.Rename(d.path("a.away/gold/x"), d.path("b/gold/x"))) // as a drain would, once the newer is gone
 	_, err := clusterGet(d.bench, api.GetRequest{Class: "gold", Name: "x", Vat: stored.Vat})
 	wantError(t, err, api.CodeFailed, "cannot be known")
+}
+
+func TestFileWrittenAfterTheDateWasSetBackIsNotSuperseded(t *testing.T) {
+	const fast = 10 * time.Minute
+	d := startDropout(t)
+	d.write("a/gold/x", 10, time.Hour)
+	d.skew.Store(int64(fast))
+	d.unmount("a", true)
+	d.overwrite("gold", "x")
+	notes, err := os.ReadFile(d.path("b/.vatd/notes"))
+	must(t, err)
+	d.stop()
+	// A note is dated by the system's own clock, which a test cannot set.
+	notes = regexp.MustCompile(`"began":\d+`).ReplaceAll(notes, fmt.Append(nil, `"began":`, time.Now().Add(fast).UnixNano()))
+	d.skew.Store(0)
+	afterFileClockTick(t)
+	must(t, errors.Join(os.WriteFile(d.path("b/.vatd/notes"), notes, 0o600), os.WriteFile(d.path("a.away/gold/x"), []byte("newest"), 0o644)))
+	d.remount("a")
+	d.start().awaitKept("1 name", "a/gold/x")
+}
+
+func TestCopyThatAStepAheadHasMadeLookOlderIsNotSuperseded(t *testing.T) {
+	d := startDropout(t)
+	d.write("a/gold/x", 10, time.Hour)
+	st := moveStat(t, d.path("a/gold/x"))
+	d.skew.Store(int64(10 * time.Minute))
+	// To another node, a put that came a minute before the file now seems to have come nine after it.
+	old := keeper.Superseded{Vat: "a", Path: "gold/x", Inode: st.Ino, Changed: st.Ctim.Nano(), By: "b", Since: st.Ctim.Nano() + int64(9*time.Minute)}
+	if _, err := d.node.fleet.Objects.RemoveSuperseded(d.ctx, old); err == nil || !strings.Contains(err.Error(), "date has been changed") {
+		t.Errorf("the answer is %v", err)
+	}
 }

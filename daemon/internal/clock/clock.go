@@ -29,21 +29,32 @@ type Saved struct {
 	SteppedTo time.Time `json:"stepped_to,omitzero"`
 	// Era counts the jumps that an admin has accepted.
 	Era int `json:"era"`
+	// Steps counts every change of the system's date, believed or not.
+	Steps Steps `json:"steps,omitzero"`
+	// Boot names the kernel's run, and Uptime is how long that had lasted at Now.
+	Boot   string        `json:"boot,omitempty"`
+	Uptime time.Duration `json:"uptime_ns,omitempty"`
 }
 
 // A Clock is safe for concurrent use.
 type Clock struct {
 	wall func() time.Time
 
-	mu     sync.Mutex
-	state  Saved
-	uptime time.Duration // when state.Now was read
+	mu    sync.Mutex
+	state Saved
+	date  time.Time // the system's, when state.Now was read
 }
 
 // New returns a clock that goes on from last, which is zero on a first run.
 func New(wall func() time.Time, last Saved) *Clock {
-	c := &Clock{wall: wall, state: last, uptime: uptime()}
-	date := wall().Round(0)
+	date, up := readTogether(wall)
+	c := &Clock{wall: wall, state: last, date: date}
+	c.state.Boot, c.state.Uptime = bootID(), up
+	if passed := date.Sub(last.Now.Add(last.Skew)); last.Boot != "" && last.Boot == c.state.Boot {
+		c.state.Steps.add(passed-(up-last.Uptime), date)
+	} else if passed < 0 { // the time spent switched off hides a part of the step
+		c.state.Steps.add(passed-maxStep, date)
+	}
 	plausible := func(t time.Time) bool { return t.Sub(last.Now) > -maxStep && t.Sub(last.Now) < maxDowntime }
 	if stillOff := date.Add(-last.Skew); last.Now.IsZero() {
 		c.state.Now = date
@@ -66,9 +77,11 @@ func uptime() time.Duration {
 func (c *Clock) Read() Saved {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	date, up := c.wall().Round(0), uptime()
-	steady := c.state.Now.Add(up - c.uptime)
-	c.uptime = up
+	date, up := readTogether(c.wall)
+	passed := up - c.state.Uptime
+	steady := c.state.Now.Add(passed)
+	c.state.Steps.add(date.Sub(c.date)-passed, date)
+	c.date, c.state.Uptime = date, up
 	skew := date.Sub(steady)
 	switch {
 	case skew.Abs() < maxStep:
@@ -90,7 +103,8 @@ func (c *Clock) Accept() {
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.state, c.uptime = Saved{Now: c.wall().Round(0), Era: c.state.Era + 1}, uptime()
+	c.state.Now, c.state.Skew, c.state.SteppedTo = c.date, 0, time.Time{}
+	c.state.Era++
 }
 
 // earliest is a date before which a file's own means "not set": the epochs of

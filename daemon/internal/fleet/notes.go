@@ -49,7 +49,8 @@ func (v *Versions) beginNote(ctx context.Context, req api.PutRequest, found *sea
 		return nil, nil
 	}
 	p := &pendingNote{book: book, durable: req.Overwrite || len(found.notes) > 0,
-		Note: versions.Note{ID: rand.Text(), Path: api.Path(path), Witness: book.Vat(), Overwrite: req.Overwrite, Behind: behind}}
+		Note: versions.Note{ID: rand.Text(), Path: api.Path(path), Witness: book.Vat(), Overwrite: req.Overwrite, Behind: behind,
+			Steps: v.Objects.Clock.Read().Steps.Millis}}
 	if caller, known := server.CallerOf(ctx); known && req.Overwrite {
 		p.Caller = &caller
 	}
@@ -78,7 +79,7 @@ func (v *Versions) beginNote(ctx context.Context, req api.PutRequest, found *sea
 
 // writeUnfinished keeps the gaps open in case the put is stored, and this node does not learn where.
 func (p *pendingNote) writeUnfinished(found *search) error {
-	note := versions.Note{Path: p.Path, Began: time.Now().UnixNano()}
+	note := versions.Note{Path: p.Path, Began: time.Now().UnixNano(), Steps: p.Steps}
 	if own, exists := p.book.Get(string(p.Path)); exists && !own.FollowedIn(found.notes) {
 		note = own
 	}

@@ -92,7 +92,8 @@ func (s *Settler) remove(ctx context.Context, n versions.Note, c versions.Copy, 
 	defer cancel()
 	self := server.Caller{UID: uint32(os.Geteuid()), GID: uint32(os.Getegid())}
 	ctx = server.OnBehalfOf(ctx, *cmp.Or(n.Caller, &self))
-	old := keeper.Superseded{Vat: c.Vat, Path: n.Path, Inode: c.Inode, Changed: c.Changed, By: n.Vat, Since: n.Began - c.Shift}
+	began := found.Latest[0].Began // n.Began, less the clock's steps since
+	old := keeper.Superseded{Vat: c.Vat, Path: n.Path, Inode: c.Inode, Changed: c.Changed, By: n.Vat, Since: began - c.Shift}
 	var err error
 	if node, remote := found.holders[c.Vat]; !remote {
 		_, err = s.Objects.RemoveSuperseded(ctx, old)

@@ -122,12 +122,13 @@ func (m *Monitor) Confirm(ctx context.Context, req api.ConfirmRequest) (api.Empt
 // each interval and whenever a vat's state has changed.
 func (m *Monitor) Housekeep(ctx context.Context, beats *Heartbeats, vatChanged wake.Signal, chores ...func()) {
 	var saved time.Time
+	var steps clock.Steps
 	var damage error
 	for ctx.Err() == nil {
 		beats.Beat("housekeeping", Interval)
 		stepped := m.watchClock()
-		if stepped || time.Since(saved) > clockSaveInterval {
-			_, saved = m.SaveClock(), time.Now() // the store has its own alert
+		if now := m.Clock.Read(); stepped || now.Steps != steps || time.Since(saved) > clockSaveInterval {
+			_, saved, steps = m.SaveClock(), time.Now(), now.Steps // the store has its own alert
 		}
 		_ = m.Store.Persist() // the alert below stays until this works
 		trouble, unwritable := m.Store.Trouble(), ""

@@ -38,6 +38,10 @@ func (k *Keeper) RemoveSuperseded(ctx context.Context, old Superseded, allowed f
 		} else if k.env.Clock.Read().Skew != 0 {
 			return true, errors.New("its node's date has jumped, so it may have been written since")
 		}
+		since := old.Since
+		if steps := k.env.Clock.Read().Steps; steps.Last.After(time.Unix(0, since)) {
+			since = steps.Earliest(since, 0)
+		}
 		info, err := v.Stat(path)
 		if errors.Is(err, fs.ErrNotExist) {
 			return true, nil
@@ -45,7 +49,9 @@ func (k *Keeper) RemoveSuperseded(ctx context.Context, old Superseded, allowed f
 			return true, err
 		} else if info.Inode != old.Inode || info.Changed != old.Changed {
 			return true, vat.ErrChanged
-		} else if err := p.dirNames.checkNotRenamed(v, path, old.Since); err != nil {
+		} else if info.Changed >= since {
+			return true, errors.New("its node's date has been changed, so it may have been written since")
+		} else if err := p.dirNames.checkNotRenamed(v, path, since); err != nil {
 			return true, err
 		} else if rules.KinshipOf(p.settings.Config, path).Bundle != "" {
 			return true, errors.New("it is part of a bundle, which only goes whole")

@@ -50,6 +50,7 @@ func (o *Local) Holdings(ctx context.Context, keepers []vats.Vat, class, name st
 		}
 		if book != nil {
 			if note, found := book.Get(path); found {
+				note.Began = o.Clock.Read().Steps.Earliest(note.Began, note.Steps)
 				h.Notes = append(h.Notes, note)
 			}
 		}

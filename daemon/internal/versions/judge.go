@@ -51,6 +51,8 @@ type Note struct {
 	Witness string   `json:"witness,omitempty"`
 	// Began is when the put began to store, by the witness's clock.
 	Began int64 `json:"began,omitempty"`
+	// Steps is the sum of that clock's steps until then, in milliseconds.
+	Steps int64 `json:"steps_ms,omitempty"`
 	// Vat got the new version, and Modified is its date there. They are empty if no put is known to have been stored.
 	Vat      string `json:"vat,omitempty"`
 	Modified int64  `json:"modified,omitempty"`
