@@ -158,3 +158,47 @@ func TestCopyThatAStepAheadHasMadeLookOlderIsNotSuperseded(t *testing.T) {
 		t.Errorf("the answer is %v", err)
 	}
 }
+
+func TestOverwriteSupersedesAnAdoptedFile(t *testing.T) {
+	t.Parallel()
+	b := startBench(t, moveVat("a", moveRoomy)+moveClasses+`match = ["cams/**"]`)
+	for _, path := range []string{"cams/x", "cams/held", "logs/other"} {
+		b.write("a/"+path, 10, time.Hour)
+	}
+	b.holdPath("cams/held")
+	b.settle()
+	for _, name := range []string{"cams/x", "cams/held", "logs/other"} {
+		b.overwrite("logs", name)
+		b.wantObject("logs", name, "new")
+	}
+	eventually(t, "the adopted file is removed", func() bool { return !b.exists("a/cams/x") })
+	b.awaitKept("1 name", "a/cams/held", "a/logs/other")
+	must(t, os.Remove(b.path("a/logs/cams/held")))
+	_, err := clusterGet(b, api.GetRequest{Class: "logs", Name: "cams/held"})
+	wantError(t, err, api.CodeNotFound, "only an older version")
+}
+
+func TestAdoptedFileIsNotReadWhileItsOverwriteIsAway(t *testing.T) {
+	_, nodes := startNodes(t, 2, "", func(b *bench) {
+		b.text = strings.Replace(b.text, "name = \"any\"\n", "name = \"any\"\nmatch = [\"cams/**\"]\n", 1)
+	})
+	a, b := nodes[0], nodes[1]
+	a.write("v/cams/x", 10, time.Hour)
+	a.holdPath("cams/x")
+	a.settle()
+	b.mustPutText(api.PutRequest{Class: "any", Name: "cams/x", Overwrite: true, Local: true}, "new")
+	clusterWant(a, "any", "cams/x", []byte("new"))
+	b.stop()
+	_, err := clusterGet(a, api.GetRequest{Class: "any", Name: "cams/x"})
+	wantError(t, err, api.CodeUnavailable, "only vat b1 can tell")
+}
+
+func TestAdoptedFileThatMissedAnOverwriteIsSuperseded(t *testing.T) {
+	t.Parallel()
+	d := dropout{startBench(t, moveVat("a", moveRoomy)+moveVat("b", moveRoomy)+moveClasses+`match = ["cams/**"]`)}
+	d.write("a/cams/x", 10, time.Hour)
+	d.unmount("a", true)
+	d.overwrite("logs", "cams/x")
+	d.remount("a")
+	eventually(t, "it is removed", func() bool { return !d.exists("a/cams/x") })
+}

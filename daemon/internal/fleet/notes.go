@@ -94,6 +94,11 @@ func (s *search) behind() []string {
 	if target := s.target(); target != nil {
 		names = slices.DeleteFunc(names, func(name string) bool { return name == target.Vat })
 	}
+	for _, c := range s.copies {
+		if c.Adopted {
+			names = append(names, c.Vat)
+		}
+	}
 	for _, n := range s.notes {
 		names = append(names, n.Behind...)
 	}

@@ -39,7 +39,8 @@ func (f *Fleet) put(ctx context.Context, req api.PutRequest, data io.Reader) (ap
 		return api.Stored{}, api.Errorf(api.CodeUnavailable, "nothing can be overwritten until etcd has said which other nodes there are; try again later, or choose a new name")
 	}
 	s := f.Vats.Current()
-	if len(f.Peers.For(ctx).Nodes) == 0 && (len(s.Keepers) == 1 || !req.Overwrite) && f.Objects.InOrder(ctx, req.Class+"/"+req.Name) {
+	leavesNoCopy := !req.Overwrite || len(s.Keepers) == 1 && len(objects.Adopters(s.Keepers, req.Class, req.Name)) == 0
+	if len(f.Peers.For(ctx).Nodes) == 0 && leavesNoCopy && f.Objects.InOrder(ctx, req.Class+"/"+req.Name) {
 		stored, err := f.Objects.Put(ctx, req, objects.ForcedVat{}, data) // which looks on every vat itself
 		if err == nil && !req.Unique && f.Versions.knowsNobody() {
 			stored.Missing = []string{missingEtcd}
@@ -86,7 +87,7 @@ func (f *Fleet) put(ctx context.Context, req api.PutRequest, data io.Reader) (ap
 // putOnce locks a name here and then asks every node about it. Of two puts that
 // enter at different nodes, at least one so sees the other, and steps back.
 func (f *Fleet) putOnce(ctx context.Context, req api.PutRequest, data io.Reader, putNew func() (api.Stored, error)) (stored api.Stored, err error) {
-	name := findRequest{Class: req.Class, Name: api.Path(req.Name)}
+	name := findRequest{Class: req.Class, Name: api.Path(req.Name), ToRead: req.Overwrite && objects.MayBeAdopted(req.Class, req.Name)}
 	unlock, err := f.Finder.writing.Lock(ctx, name.path())
 	if err != nil {
 		return stored, err

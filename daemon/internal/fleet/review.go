@@ -94,6 +94,9 @@ func (s *Settler) remove(ctx context.Context, n versions.Note, c versions.Copy, 
 	ctx = server.OnBehalfOf(ctx, *cmp.Or(n.Caller, &self))
 	began := found.Latest[0].Began // n.Began, less the clock's steps since
 	old := keeper.Superseded{Vat: c.Vat, Path: n.Path, Inode: c.Inode, Changed: c.Changed, By: n.Vat, Since: began - c.Shift}
+	if c.Adopted {
+		old.Path = requestFor(string(n.Path)).Name
+	}
 	var err error
 	if node, remote := found.holders[c.Vat]; !remote {
 		_, err = s.Objects.RemoveSuperseded(ctx, old)

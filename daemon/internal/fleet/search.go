@@ -75,6 +75,9 @@ func (f *Finder) findHere(ctx context.Context, req findRequest) (finding, error)
 	if kin := rules.KinshipOf(s.Config, path); !kin.Alone() {
 		out.Moves += f.moved.get(kin.LockName(path))
 	}
+	if req.ToRead {
+		out.Moves += f.moved.get(string(req.Name))
+	}
 	if verdict := versions.Judge(out.Copies, out.Notes); verdict.Current != nil {
 		out.Vat, out.Modified = verdict.Current.Vat, verdict.Current.Modified
 	} else if len(verdict.Doubtful) > 0 {
@@ -146,6 +149,9 @@ func (f *Finder) searchOnce(ctx context.Context, req findRequest) search {
 		out.writing = out.writing || a.Out.Writing
 		out.add(a.Out, shift)
 	}
+	if len(out.notes) > 0 && !objects.MayBeAdopted(req.Class, string(req.Name)) {
+		out.copies = slices.DeleteFunc(out.copies, func(c versions.Copy) bool { return c.Adopted })
+	}
 	out.Verdict = versions.Judge(out.copies, out.notes)
 	return out
 }
@@ -182,14 +188,19 @@ func (s *search) missed(vat string) bool {
 	return slices.Contains(s.unasked, vat) || slices.Contains(s.unasked, versions.AnyVat) || vat == versions.AnyVat && len(s.unasked) > 0
 }
 
-// target is the copy that a put has to replace; nil if there is none.
-func (s *search) target() *versions.Copy {
-	if s.Current != nil {
-		return s.Current
+// ranked lists the copies, the likeliest to be the object first.
+func (s *search) ranked() []versions.Copy {
+	if s.Current == nil {
+		return slices.Concat(s.Doubtful, s.Older)
 	}
-	for _, list := range [][]versions.Copy{s.Doubtful, s.Older} {
-		if len(list) > 0 {
-			return &list[0]
+	return slices.Concat([]versions.Copy{*s.Current}, s.Doubtful, s.Older)
+}
+
+// target is the copy that a put has to replace in place; nil if there is none.
+func (s *search) target() *versions.Copy {
+	for _, c := range s.ranked() {
+		if !c.Adopted {
+			return &c
 		}
 	}
 	return nil
@@ -206,7 +217,8 @@ func (f *Finder) dateOn(ctx context.Context, name string, path api.Path) int64 {
 	return AskAll(server.AsNode(context.WithoutCancel(ctx)), []Node{node}, findRoute, requestFor(string(path)))[0].Out.Modified
 }
 
+// requestFor asks for every copy that an overwrite of path supersedes.
 func requestFor(path string) findRequest {
 	class, name, _ := strings.Cut(path, "/")
-	return findRequest{Class: class, Name: api.Path(name)}
+	return findRequest{Class: class, Name: api.Path(name), ToRead: objects.MayBeAdopted(class, name)}
 }

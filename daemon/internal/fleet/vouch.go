@@ -57,8 +57,8 @@ func (v *Versions) vouch(ctx context.Context, r read, found *search) error {
 	}
 	writing := found.writing || found.here.Writing
 	switch {
-	case r.AllowStale && found.target() != nil:
-		found.Current = found.target()
+	case r.AllowStale && len(found.ranked()) > 0:
+		found.Current = &found.ranked()[0]
 		return nil
 	case writing && len(found.Doubtful) > 0: // the put's note is yet to be written
 		return errChanging

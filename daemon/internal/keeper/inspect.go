@@ -85,6 +85,12 @@ func (k *Keeper) indexed(path string) (f store.File, found bool) {
 	return f, found
 }
 
+// ClassOf is the class that a file at path has or would have. It does not ask the vat's disk.
+func (k *Keeper) ClassOf(path string) string {
+	f, _ := k.indexed(path)
+	return f.Class
+}
+
 // maxDiffering bounds what Compare collects.
 const maxDiffering, comparePage = 1000, 4096
 

@@ -3,6 +3,7 @@ package objects
 import (
 	"cmp"
 	"context"
+	"strings"
 	"time"
 
 	"github.com/vatd-project/vatd/daemon/api"
@@ -36,7 +37,9 @@ func (h Holdings) On(vat string) (Copy, bool) {
 func (o *Local) Holdings(ctx context.Context, keepers []vats.Vat, class, name string, toRead bool) Holdings {
 	h, path := Holdings{files: map[string]Copy{}}, class+"/"+name
 	add := func(k vats.Vat, seen keeper.Sighting) {
-		h.files[k.Name()] = Copy{k, seen.File}
+		if _, own := h.files[k.Name()]; !own {
+			h.files[k.Name()] = Copy{k, seen.File}
+		}
 		h.Copies = append(h.Copies, versions.Copy{Vat: k.Name(), Modified: seen.Modified, Changed: seen.Changed, Inode: seen.Inode, Away: !seen.OnDisk, Adopted: seen.Path != path})
 	}
 	for _, k := range keepers {
@@ -55,15 +58,29 @@ func (o *Local) Holdings(ctx context.Context, keepers []vats.Vat, class, name st
 			}
 		}
 	}
-	if len(h.Copies) == 0 && toRead && vat.CheckPath(name) == nil {
-		for _, k := range keepers {
-			if seen := k.Look(name); seen.Found && seen.Class == class {
+	if toRead && (len(h.Copies) == 0 || MayBeAdopted(class, name)) {
+		for _, k := range Adopters(keepers, class, name) {
+			if seen := k.Look(name); seen.Found {
 				add(k, seen)
 			}
 		}
 	}
 	h.Now = time.Now().UnixNano()
 	return h
+}
+
+// MayBeAdopted is false for a name that, as a whole path, is in the class's directory.
+// The file there is another object: get may fall back on it, but no put of this name replaces it.
+func MayBeAdopted(class, name string) bool { return !strings.HasPrefix(name, class+"/") }
+
+// Adopters returns the vats on which name is the whole path of a file of the class. As a rule it needs no disk.
+func Adopters(keepers []vats.Vat, class, name string) (found []vats.Vat) {
+	for _, k := range keepers {
+		if vat.CheckPath(name) == nil && k.ClassOf(name) == class && k.Look(name).Found {
+			found = append(found, k)
+		}
+	}
+	return found
 }
 
 // InOrder reports, from memory, whether all of this node's vats are there and none has a note on path.

@@ -1,7 +1,7 @@
 // Package versions keeps an older copy from passing for an object.
 //
-// An overwrite replaces its object in place, so as a rule a name is on one vat.
-// A put that cannot ask every vat may leave an older copy behind. It therefore does two things:
+// An overwrite replaces its object in place, so as a rule a name is on one vat. A put that cannot
+// ask every vat, or that overwrites an adopted file, may leave an older copy behind. It therefore does two things:
 //
 //   - Before it stores anything, it declares a gap for each such vat, in a register
 //     that does not go away with this node.
@@ -124,13 +124,15 @@ func Judge(copies []Copy, notes []Note) (v Verdict) {
 		}
 	}
 	own := slices.DeleteFunc(slices.Clone(copies), func(c Copy) bool { return c.Adopted })
+	adopted := slices.DeleteFunc(slices.Clone(copies), func(c Copy) bool { return !c.Adopted })
 	switch {
 	case len(v.Latest) > 1:
-		v.Doubtful, v.Conflict = own, len(own) > 0
+		v.Doubtful, v.Conflict = copies, len(copies) > 0
 	case len(v.Latest) == 1:
-		v.byNote(own, v.Latest[0])
+		v.byNote(copies, v.Latest[0])
 	case len(own) > 0 && len(notes) > 0:
 		v.byUnfinished(own, slices.MinFunc(notes, func(a, b Note) int { return cmp.Compare(a.Began+a.Shift, b.Began+b.Shift) }))
+		v.Doubtful = append(v.Doubtful, adopted...)
 	case len(own) > 0:
 		v.byDate(own)
 	default:
@@ -182,13 +184,14 @@ func (v *Verdict) byNote(copies []Copy, n Note) {
 	var stored, moved []Copy
 	knownOlder := func(c Copy) bool { return c.Modified != n.Modified && slices.Contains(n.Older, c.Modified) }
 	for _, c := range copies {
+		inPlace := c.Vat == n.Vat && !c.Adopted
 		switch {
-		case c.Vat == n.Vat && (c.Modified >= n.Modified && !knownOlder(c) || c.Away): // the put's own file, or what has been written over it
+		case inPlace && (c.Modified >= n.Modified && !knownOlder(c) || c.Away): // the put's own file, or what has been written over it
 			stored = append(stored, c)
 		case c.Modified == n.Modified:
 			moved = append(moved, c)
 		case c.Away:
-		case c.Vat != n.Vat && n.isAfter(c):
+		case !inPlace && n.isAfter(c):
 			v.Older = append(v.Older, c)
 		default:
 			v.Doubtful = append(v.Doubtful, c)
