@@ -79,6 +79,7 @@ type Node struct {
 	moves      *moves.Moves
 	fleet      *fleet.Fleet
 	versions   *fleet.Versions
+	newcomers  *fleet.Newcomers
 	membership *fleet.Membership // nil on a lone node
 
 	reloading sync.Mutex
@@ -117,6 +118,7 @@ func Start(o Options) (*Node, error) {
 	vatChanged, holdsChanged := wake.NewSignal(), wake.NewSignal()
 	n.build(o, peers, func(string) { vatChanged.Send(); holdsChanged.Send() })
 	n.vats.Install(n.ctx, cfg, rights)
+	n.newcomers.NoteVats()
 	n.addRoutes(o.Load)
 	n.run(ports, vatChanged, holdsChanged)
 	event.Started.Log(n.log, fmt.Sprintf("node %s is serving %s on %s", cfg.Node.Name, english.Plural(len(cfg.Vats), "vat", ""), ports.socket.Addr()))
@@ -146,6 +148,7 @@ func (n *Node) build(o Options, peers *fleet.Peers, stateChanged func(vat string
 	finder, gaps := &fleet.Finder{Vats: n.vats, Peers: peers, Objects: local}, &versions.Gaps{Register: versions.OpenStoredGaps(n.store)}
 	n.versions = &fleet.Versions{Vats: n.vats, Peers: peers, Objects: local, Planner: n.planner, Finder: finder, Gaps: gaps, Started: time.Now(),
 		Settler: &fleet.Settler{Vats: n.vats, Peers: peers, Objects: local, Finder: finder, Gaps: gaps, Alerts: n.alerts}}
+	n.newcomers = &fleet.Newcomers{Vats: n.vats, Settler: n.versions.Settler, Store: n.store}
 	n.fleet = &fleet.Fleet{Server: n.server, Vats: n.vats, Peers: peers, Objects: local, Pins: &objects.Pins{Vats: n.vats, Clock: clock},
 		Streams: n.streams, Decisions: n.decisions, Monitor: n.monitor, Planner: n.planner, Finder: finder, Versions: n.versions}
 	n.moves = &moves.Moves{Vats: n.vats, Finder: finder, Gaps: gaps, Settler: n.versions.Settler, Peers: peers, Names: &n.names, Devices: n.devices, Streams: n.streams, Planner: n.planner,
@@ -233,6 +236,7 @@ func (n *Node) run(ports ports, vatChanged, holdsChanged wake.Signal) {
 	n.loops.Go(func() { n.moves.Spiller.Run(ctx, patience.Free) })
 	n.loops.Go(func() { n.doubts.Review(ctx) })
 	n.loops.Go(func() { n.versions.Settler.Run(ctx) })
+	n.loops.Go(func() { n.newcomers.Run(ctx) })
 	n.loops.Go(func() { n.moves.WatchSLOs(ctx) })
 	n.loops.Go(func() { n.watchdog.Run(ctx, patience.Stall) })
 	if ports.metrics != nil {
@@ -281,6 +285,7 @@ func (n *Node) Reload(load func() (*config.Config, error)) error {
 		return err
 	}
 	n.vats.Install(n.ctx, cfg, rights)
+	n.newcomers.NoteVats()
 	n.planner.Coordinator.Configure(n.planner.Settings(cfg))
 	event.Reloaded.Log(n.log, fmt.Sprintf("reloaded: %s, %s", english.Plural(len(cfg.Vats), "vat", ""), english.Plural(len(cfg.Classes), "class", "")))
 	return nil

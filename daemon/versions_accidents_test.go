@@ -202,3 +202,18 @@ func TestAdoptedFileThatMissedAnOverwriteIsSuperseded(t *testing.T) {
 	d.remount("a")
 	eventually(t, "it is removed", func() bool { return !d.exists("a/cams/x") })
 }
+
+func TestVatThatReturnsToTheConfigurationHasItsOlderCopiesReported(t *testing.T) {
+	d := startDropout(t)
+	d.write("a/gold/x", 10, time.Hour)
+	d.write("a/gold/alone", 10, time.Hour)
+	whole := d.text
+	must(t, d.reload(moveVat("a", moveRoomy), ""))
+	d.overwrite("gold", "x")
+	must(t, d.reload(d.text, whole))
+	d.awaitKept("1 name", "a/gold/x", "b/gold/x")
+	d.restart()
+	d.awaitKept("1 name", "a/gold/x", "b/gold/x")
+	d.overwrite("gold", "x")
+	eventually(t, "an overwrite has settled it", func() bool { return !d.exists("a/gold/x") && d.ownAlert("copies-unsettled") == "" })
+}
