@@ -46,7 +46,8 @@ done`)
 	m.sh("mkdir -p c/video/up c/video/down")
 	place("up")
 
-	m.sh("mkdir m/video/special; vatctl reclass m/video/special onlyb; for i in 1 2 3 4; do echo >m/video/special/$i; done")
+	// The burst leaves the mount with vats picked for more of its class.
+	m.sh("mkdir m/video/special; for i in $(seq 40); do : >m/video/$i; done; vatctl reclass m/video/special onlyb; for i in 1 2 3 4; do echo >m/video/special/$i; done")
 	m.wantOn("b", "video/special/*")
 
 	m.Kill()

@@ -15,6 +15,7 @@ import (
 	"github.com/vatd-project/vatd/daemon/config"
 	"github.com/vatd-project/vatd/daemon/internal/route"
 	"github.com/vatd-project/vatd/daemon/internal/rules"
+	"github.com/vatd-project/vatd/vat"
 )
 
 const (
@@ -41,7 +42,9 @@ type placer struct {
 }
 
 type batchKey struct {
-	class  *config.Class
+	class *config.Class
+	// dir keeps a batch from a directory whose new class the mount has not read yet.
+	dir    string
 	uid    uint32
 	beside *branch
 }
@@ -136,6 +139,7 @@ func reclassedHome(s *setup, class *config.Class, path string, failed []*branch)
 // next takes a vat from the writer's batch, or asks for a new one.
 func (pl *placer) next(key batchKey, path string, who *caller) (string, error) {
 	req := api.FileRequest{Path: api.Path(path), Files: 1}
+	key.dir, _ = vat.Split(path)
 	if who != nil {
 		key.uid, req.For = who.UID, &api.User{UID: who.UID, GID: who.GID, Groups: who.Groups}
 	}
