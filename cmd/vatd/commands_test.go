@@ -68,7 +68,7 @@ func TestCommandsAsAUserSeesThem(t *testing.T) {
 		{"get keep logs/x", 0, `^hello\n$`},
 		{"hold /etc/passwd", 1, `in none of`},
 		{"reclaim", 0, `deleted nothing`},
-		{"reclaim --dry-run --free 1GiB", 3, `(?s)would delete 1 file.*short: it holds only`},
+		{"reclaim --dry-run --free 1GiB", 3, `(?s)would delete 1 file.*short: it can hold only`},
 		{"rescan --rebuild", 0, `(?s)v +ok +░.*keep +1 `},
 		{"check", 0, `checked 1 file: 0 problems`},
 		{"epoch", 0, `logs +v 100.0%`},

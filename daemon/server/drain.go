@@ -19,11 +19,13 @@ const (
 // one. http.Server.Shutdown alone would drop the requests that it has accepted
 // and not yet read, and those that are just being sent on an idle connection.
 type drain struct {
-	gate     atomic.Pointer[gate]
-	begun    atomic.Bool
-	open     atomic.Int64
-	unspoken atomic.Int64 // connections whose first request is not over
-	stirred  atomic.Bool  // one has fallen idle, and may be used again at once
+	gate  atomic.Pointer[gate]
+	begun atomic.Bool
+	// accepting lasts until Serve returns. Till then it may have a connection in hand that open does not count yet.
+	accepting atomic.Bool
+	open      atomic.Int64
+	unspoken  atomic.Int64 // connections whose first request is not over
+	stirred   atomic.Bool  // one has fallen idle, and may be used again at once
 }
 
 // track is the server's ConnState hook.
@@ -57,7 +59,10 @@ func (d *drain) run(ctx context.Context) {
 	defer cancel()
 	for quiet := time.Now(); ctx.Err() == nil; {
 		time.Sleep(linger / 20)
-		if d.stirred.Swap(false) || d.unspoken.Load() > 0 {
+		if d.accepting.Load() {
+			quiet = time.Now()
+			continue
+		} else if d.stirred.Swap(false) || d.unspoken.Load() > 0 {
 			quiet = time.Now()
 		}
 		if d.open.Load() == 0 || time.Since(quiet) > linger {

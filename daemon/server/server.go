@@ -60,6 +60,8 @@ func New(roleOf func(Caller) Role, log *slog.Logger) *Server {
 // Serve answers on a Unix socket until Shutdown.
 func (s *Server) Serve(socket net.Listener) error {
 	gate := newGate(socket, s.roleOf)
+	s.drain.accepting.Store(true)
+	defer s.drain.accepting.Store(false)
 	s.drain.gate.Store(gate)
 	if err := s.http.Serve(gate); !s.drain.begun.Load() {
 		return err

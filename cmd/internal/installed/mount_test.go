@@ -14,7 +14,7 @@ func mountUnit(t *testing.T, c *container) {
 	contains(t, c.run("cd /srv/disk1/vat/video/mounted; stat -c %U f; xargs <f"), "writer", "one two")
 	contains(t, c.run("vatctl explain /srv/pool/video/mounted/f"), "disk1")
 
-	c.run("systemctl kill -s KILL " + unit)
+	c.run("systemctl kill --kill-whom=main -s KILL " + unit)
 	c.await("test $(systemctl show --value -p NRestarts " + unit + ") = 1 && grep two /srv/pool/video/mounted/f")
 	c.run("rm -r /srv/pool/video/mounted; systemctl stop " + unit + "; ! mountpoint /srv/pool")
 }

@@ -35,7 +35,7 @@ func (k *Keeper) Reclaim(ctx context.Context, extra int64, dryRun bool) (api.Rec
 		most = max(s.CapacityBytes-s.HeadroomBytes, 0)
 	}
 	if !dryRun && extra > most {
-		return out, api.Errorf(api.CodeRefused, "vat %s holds only %s, so it cannot free %s; nothing was deleted there", k.name, rules.Size(most), rules.Size(extra))
+		return out, api.Errorf(api.CodeRefused, "vat %s can hold only %s, so it cannot free %s; nothing was deleted there", k.name, rules.Size(most), rules.Size(extra))
 	}
 	collect := func(decisions []store.Decision) {
 		for _, d := range decisions {
@@ -48,7 +48,7 @@ func (k *Keeper) Reclaim(ctx context.Context, extra int64, dryRun bool) (api.Rec
 	short := func(need rules.Shortage) {
 		why := "whatever is left is held, younger than min_age, within min_size, open for writing or of no class"
 		if extra > most {
-			why = "it holds only " + rules.Size(most)
+			why = "it can hold only " + rules.Size(most)
 		}
 		out.ShortfallBytes = max(need.Bytes(), 0)
 		if need.Any() {

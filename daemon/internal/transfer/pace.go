@@ -19,7 +19,7 @@ const (
 )
 
 // ErrNotAdmitted means that a move has to wait for the streams on one of its vats.
-var ErrNotAdmitted = api.Errorf(api.CodeRefused, "it is not admitted, since it would break a stream's bound")
+var ErrNotAdmitted = api.Errorf(api.CodeRefused, "the streams on the disk leave no time for a move")
 
 // A Gate is a move's standing on one vat.
 type Gate interface {
