@@ -13,6 +13,7 @@ import (
 
 	"github.com/vatd-project/vatd/daemon/api"
 	"github.com/vatd-project/vatd/daemon/config"
+	"github.com/vatd-project/vatd/daemon/internal/access"
 	"github.com/vatd-project/vatd/daemon/internal/event"
 	"github.com/vatd-project/vatd/daemon/internal/mounts"
 )
@@ -64,8 +65,18 @@ func (e exam) run(ctx context.Context) api.Diagnosis {
 			newest = v.marked
 		}
 	}
-	all = slices.Concat(all, trees, sharing(vats), e.inotify(vats), e.clock(newest), state.findings, e.otherAlerts())
+	all = slices.Concat(e.accounts(), all, trees, sharing(vats), e.inotify(vats), e.clock(newest), state.findings, e.otherAlerts())
 	return api.Diagnosis{Running: e.running != nil, Findings: all}
+}
+
+// accounts looks up the users and groups that the configuration names, as a start would.
+func (e exam) accounts() (found findings) {
+	if e.running != nil {
+		return nil
+	} else if _, err := access.New(e.cfg); err != nil {
+		found.add(api.LevelProblem, "daemon", "", "the daemon will not start, as %v", err)
+	}
+	return found
 }
 
 // withTimeout runs look, unless that takes too long. A disk that hangs keeps the goroutine.

@@ -13,11 +13,12 @@ import (
 )
 
 // Survey holds a configuration against the trees on its vats, which need not be marked. It returns
-// Examine's warnings about patterns and class directories, and for the layouts that it
+// Examine's warnings about users, patterns and class directories, and for the layouts that it
 // recognises the lines that the configuration lacks. It walks for two seconds at most.
 func Survey(ctx context.Context, cfg *config.Config) (warnings, advice []string) {
-	found, layouts := exam{cfg: cfg, timeout: diskTimeout, mounts: mounts.Read()}.survey(ctx, true)
-	for _, f := range found {
+	e := exam{cfg: cfg, timeout: diskTimeout, mounts: mounts.Read()}
+	found, layouts := e.survey(ctx, true)
+	for _, f := range slices.Concat(e.accounts(), found) {
 		if f.Level != api.LevelOK {
 			warnings = append(warnings, f.Message+"; "+f.Remedy)
 		}

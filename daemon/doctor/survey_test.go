@@ -42,6 +42,10 @@ func (p *patient) wantWarnings(want ...string) {
 	}
 }
 
+func TestAGroupThatDoesNotExist(t *testing.T) {
+	withClasses(t, `logs groups = ["vatd-no-such-group"]`).wantWarnings(`will not start, as the configuration names group "vatd-no-such-group"`)
+}
+
 func TestPatternsThatDoNothing(t *testing.T) {
 	p := withClasses(t, `wide match = ["spool/**", "*/*.log", "!spool/saved"]`,
 		`narrow match = ["spool/keep*", "wide/x/**", "spool/saved/*", "{spool,other}/*.bin", "cma*/**"]`,
