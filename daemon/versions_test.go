@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/vatd-project/vatd/daemon/api"
+	"github.com/vatd-project/vatd/daemon/internal/route"
 )
 
 func (b *bench) putText(req api.PutRequest, text string) (api.Stored, error) {
@@ -261,8 +262,9 @@ func TestOverwriteWhoseAnswerWasLostIsNeverTakenBack(t *testing.T) {
 	c.mustPutText(api.PutRequest{Class: "far", Name: "x", Local: true}, "old")
 	w.partition(isolating("c"))
 	w.loseAnswers(true)
-	if _, err := a.putText(api.PutRequest{Class: "far", Name: "x", Overwrite: true}, "new"); err == nil {
-		t.Fatal("the answer has arrived")
+	_, err := a.putText(api.PutRequest{Class: "far", Name: "x", Overwrite: true}, "new")
+	if err == nil || route.HasCode(err, api.CodeUnavailable) {
+		t.Fatalf("want an error that no client repeats by itself, got %v", err)
 	}
 	w.loseAnswers(false)
 	eventually(t, "the new version is read", readsNew)

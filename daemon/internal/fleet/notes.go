@@ -149,7 +149,7 @@ func (p *pendingNote) write(ctx context.Context, v *Versions, found *search, sto
 		}
 	}
 	if err := p.book.Add(p.Note, p.durable); err != nil && p.Overwrite {
-		return api.Errorf(api.CodeUnavailable, "%q is stored on vat %s, but vat %s could not note that older copies no longer count (%v); put it again", p.Path, p.Vat, p.Witness, err)
+		return api.Errorf(api.CodeFailed, "%q is stored on vat %s, but vat %s could not note that older copies no longer count (%v); put it again", p.Path, p.Vat, p.Witness, err)
 	}
 	return nil
 }

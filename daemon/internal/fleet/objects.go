@@ -155,11 +155,27 @@ func (f *Fleet) putByPlan(ctx context.Context, s *vats.Setup, class *config.Clas
 func putThere(ctx context.Context, node Node, req api.PutRequest, at objects.ForcedVat, data io.Reader) (api.Stored, error) {
 	query := url.Values{"class": {req.Class}, "name": {req.Name}, "vat": {at.Vat}, "insist": {fmt.Sprint(at.Insist)}, "stream": {req.Stream},
 		"replace": {at.Replace}, "size": {fmt.Sprint(req.Size)}, "overwrite": {fmt.Sprint(req.Overwrite)}}
-	stored, err := Upload(ctx, node, putRoute, query, data)
+	sent := &endWatcher{data: data}
+	stored, err := Upload(ctx, node, putRoute, query, sent)
 	if broken, ok := errors.AsType[peer.SourceError](err); ok {
 		err = api.Errorf(api.CodeBadRequest, "the data broke off, so nothing was stored: %v", broken)
+	} else if req.Overwrite && sent.ended && route.HasCode(err, api.CodeUnavailable) {
+		// Clients repeat what is unavailable. Stored a second time, it could undo an overwrite that came in between.
+		err = api.Errorf(api.CodeFailed, "it may or may not have been stored; read it to find out, or put it again: %v", err)
 	}
 	return stored, err
+}
+
+// An endWatcher notes whether data has been read to its end.
+type endWatcher struct {
+	data  io.Reader
+	ended bool
+}
+
+func (w *endWatcher) Read(p []byte) (int, error) {
+	n, err := w.data.Read(p)
+	w.ended = errors.Is(err, io.EOF)
+	return n, err
 }
 
 // putForPeer is the other end of putThere.
