@@ -69,10 +69,15 @@ func boot(t *testing.T, shared string) *container {
 	log, err := os.Create(t.TempDir() + "/console")
 	rig.Must(t, err)
 	defer log.Close()
+	// Containers that are started from one cgroup share theirs, so two test runs take turns.
+	tree, err := os.Open(debianTree(t))
+	rig.Must(t, err)
+	t.Cleanup(func() { rig.Must(t, tree.Close()) })
+	rig.Must(t, syscall.Flock(int(tree.Fd()), syscall.LOCK_EX))
 	// With a /run of its own, nspawn does not meet this machine's systemd.
 	nspawn := exec.Command("unshare", "--mount", "sh", "-ec", `mount -t tmpfs run /run; exec "$@"`, "sh",
 		"systemd-nspawn", "-b", "--register=no", "--keep-unit", "--private-network", "--link-journal=no", "--console=pipe",
-		"--volatile=overlay", "--resolv-conf=off", "--timezone=off", "--machine=vatd-test", "--directory="+debianTree(t), "--bind-ro="+shared+":/mnt")
+		"--volatile=overlay", "--resolv-conf=off", "--timezone=off", "--machine=vatd-test", "--directory="+tree.Name(), "--bind-ro="+shared+":/mnt")
 	nspawn.Stdout, nspawn.Stderr = log, log
 	nspawn.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGTERM}
 	rig.Must(t, nspawn.Start())
