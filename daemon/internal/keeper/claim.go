@@ -168,6 +168,9 @@ func (c *Claim) Cover(ctx context.Context, n int64) error {
 	}
 }
 
+// Confirm says that the bytes of the last Cover have been written.
+func (c *Claim) Confirm() { c.k.ledger.Confirm(c.Claim) }
+
 // OfferDraft lets dearer data take the room of the claim's draft, until Land or KeepDraft. Cover and Land then fail.
 func (c *Claim) OfferDraft(draft *vat.Draft) {
 	file := draft.File()

@@ -29,7 +29,7 @@ type upload struct {
 // deleted yet. elsewhere, which may be nil, says whether another vat could take it.
 func beginUpload(ctx context.Context, k vats.Vat, w Write, elsewhere func() bool) (*upload, error) {
 	claim := w.claimOn(k)
-	claim.Unsized, claim.Elsewhere = w.Bytes == 0, elsewhere
+	claim.Unsized, claim.Confirms, claim.Elsewhere = w.Bytes == 0, true, elsewhere
 	u := &upload{claim: claim}
 	err := claim.Announce(ctx, w.Bytes)
 	if err == nil {
@@ -69,6 +69,7 @@ func (u *upload) copyFrom(ctx context.Context, data io.Reader, admitted int64) e
 			done := u.claim.Keeper().TrackIO()
 			_, err := u.draft.Write(buf[:n])
 			done()
+			u.claim.Confirm()
 			if err == nil {
 				err = disk.Wrote(u.written, int64(n))
 			}

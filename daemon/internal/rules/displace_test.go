@@ -36,6 +36,7 @@ func TestMayDisplace(t *testing.T) {
 		{name: "a cheaper reservation is no obstacle", write: Write{Value: 90, NoDelete: true}, mib: 5, edit: reserve(50, 20)},
 		{name: "a dearer one is", write: Write{Value: 40, NoDelete: true}, mib: 5, edit: reserve(50, 20), want: "without deleting"},
 		{name: "pipes and reservations share one bound", write: Write{Value: 50, Unsized: true}, mib: 5, edit: reserve(50, 30), want: "length is unknown"},
+		{name: "room that drafts may have taken during statfs", write: Write{Value: 65}, mib: 5, edit: func(s *Supply) { s.Unsure = s.Disk - 4*mib }, want: closer},
 		{name: "beyond the headroom", write: Write{Value: 50}, mib: 11, want: closer},
 		{name: "too little that is cheaper", write: Write{Value: 31}, mib: 5, want: closer},
 		{name: "below the waterline", write: Write{Value: 29}, mib: 1, want: "data worth 30 for data worth 29"},

@@ -17,6 +17,7 @@ type Room struct {
 	Block        int64
 	Quota        int64 // free under the vat's capacity; Unbounded if it has the whole file system
 	Disk         int64 // free on the file system, counting drafts as free: their claims cover them
+	Unsure       int64 // the part of Disk that is for drafts which statfs may not have seen yet
 	Pending      int64 // deleted, and still to reach Disk
 	Doubtful     int64 // taken from Quota by an unfinished scan
 	SpareInodes  int64 // free, less the headroom in inodes
@@ -48,7 +49,7 @@ const (
 func (r Room) Stride() int64 { return min(r.Headroom/strideShare, maxStride) }
 
 // Free is what can be written this instant.
-func (r Room) Free() int64 { return min(r.Quota, r.Disk) }
+func (r Room) Free() int64 { return min(r.Quota, r.Disk-r.Unsure) }
 
 // Blocks rounds bytes up to whole blocks.
 func (r Room) Blocks(bytes int64) int64 { return (bytes + r.Block - 1) / r.Block * r.Block }

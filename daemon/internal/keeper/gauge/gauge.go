@@ -60,7 +60,8 @@ func (g *Gauge) Measure(v *vat.Vat, conf *config.Vat, totals *store.Totals, neig
 	}
 	drafted, leastDrafted := max(early.Drafted, late.Drafted), min(early.Drafted, late.Drafted)
 	r := rules.Room{Capacity: space.Used + space.Available, Block: space.Block, Disk: space.Available + drafted,
-		Quota: rules.Unbounded, SpareInodes: rules.Unbounded, FreeInodes: rules.Unbounded}
+		Unsure: drafted - leastDrafted + early.Writing,
+		Quota:  rules.Unbounded, SpareInodes: rules.Unbounded, FreeInodes: rules.Unbounded}
 	if conf.Capacity > 0 {
 		r.Capacity, r.Quota = min(conf.Capacity, r.Capacity), conf.Capacity-totals.Bytes()
 	}
@@ -69,7 +70,7 @@ func (g *Gauge) Measure(v *vat.Vat, conf *config.Vat, totals *store.Totals, neig
 	explained, files := totals.Bytes(), totals.Files()
 	for _, n := range neighbours {
 		theirs := n.Index.Totals()
-		r.DiskHeadroom, r.Disk, r.Pending = max(r.DiskHeadroom, n.Room.Headroom), r.Disk+n.Drafted, r.Pending+n.Pending
+		r.DiskHeadroom, r.Disk, r.Pending = max(r.DiskHeadroom, n.Room.Headroom), r.Disk+n.Drafted+n.Indexed, r.Pending+n.Pending
 		explained, files = explained+theirs.Bytes()+n.Drafted+n.Pending, files+theirs.Files()
 	}
 	if space.Inodes > 0 {

@@ -11,10 +11,13 @@ import (
 // A Claim is room kept for one write. Set its exported fields before it asks for any.
 type Claim struct {
 	rules.Write
+	// Confirms says that Confirm is called once the bytes of each Spend are in the file.
+	Confirms bool
 
 	class        string
 	ownValue     *float64 // what Value was before a floor raised it
 	written      int64
+	writing      int64     // the part of written that is not confirmed yet
 	announced    int64     // its whole length, if it has said so
 	active       time.Time // when it last asked for room
 	inode        uint64
@@ -116,7 +119,17 @@ func (l *Ledger) Spend(c *Claim, n int64) (lack, stride int64) {
 		return lack, max(lack, stride)
 	}
 	c.written += n
+	if c.Confirms {
+		c.writing = n
+	}
 	return 0, 0
+}
+
+// Confirm says that what a claim has spent is in its file, where statfs sees it.
+func (l *Ledger) Confirm(c *Claim) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	c.writing = 0
 }
 
 // Release gives a claim's room back. If it has landed, that waits until the index has its file.

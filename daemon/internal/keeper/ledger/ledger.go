@@ -113,6 +113,10 @@ type Balance struct {
 	Need rules.Need
 	// Drafted is what claims have written that the index does not have.
 	Drafted int64
+	// Writing is the part of Drafted that puts are still handing to the file system.
+	Writing int64
+	// Indexed is what claims have written that the index has. Need counts it until the next Record.
+	Indexed int64
 }
 
 // Balance is as of this instant.
@@ -122,7 +126,9 @@ func (l *Ledger) Balance() Balance {
 	b := Balance{Measure: l.measure, Room: l.measure.Room, Need: l.needLocked()}
 	for c := range l.claims {
 		if !c.seen {
-			b.Drafted += c.written
+			b.Drafted, b.Writing = b.Drafted+c.written, b.Writing+c.writing
+		} else {
+			b.Indexed += c.written
 		}
 	}
 	return b

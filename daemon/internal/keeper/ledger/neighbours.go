@@ -27,8 +27,9 @@ type Turns struct {
 // A Neighbour is another vat on the same file system.
 type Neighbour struct {
 	*Measure
-	Drafted int64
-	Demands rules.Demands
+	// Drafted and Indexed are as in a Balance. Both are on the disk, and among its Demands too.
+	Drafted, Indexed int64
+	Demands          rules.Demands
 	// Replacing and Filling are its ledger's.
 	Replacing func(path string) bool
 	Filling   *Filling
@@ -62,7 +63,7 @@ func (f *FileSystems) Join(l *Ledger, fileSystem string) Sharing {
 		m.Neighbours = nil // or each measure would keep all earlier ones in memory
 		s.NeighbourUnknown = s.NeighbourUnknown || m.Status.ID == "" || m.State.Name == api.StateScanning
 		if m.Index != nil {
-			s.Neighbours = append(s.Neighbours, Neighbour{&m, b.Drafted, b.Need.Own, other.Replacing, &other.Filling})
+			s.Neighbours = append(s.Neighbours, Neighbour{&m, b.Drafted, b.Indexed, b.Need.Own, other.Replacing, &other.Filling})
 		}
 	}
 	return s
