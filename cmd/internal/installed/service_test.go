@@ -158,9 +158,11 @@ func remount(t *testing.T, c *container) {
 
 // sandbox tries what needs a system call, a capability or a path that the steps before did not.
 func sandbox(t *testing.T, c *container) {
-	// A lease tells that the cheapest file is open, and that the next is not.
+	// A lease tells that the cheapest file is open, and that the next is not. Its
+	// writer does not ask, and the headroom has no room for a put too until vatd has caught up.
 	c.run(`exec 3>/srv/disk1/vat/video/open; chown writer /srv/disk1/vat/video/open
 		head -c 500000 /dev/zero >&3; touch -d '1 day ago' /srv/disk1/vat/video/open
+		vatctl reclaim
 		for i in 1 2 3; do head -c 500000 /dev/zero | vatctl put video more$i; done
 		vatctl reclaim; test -e /srv/disk1/vat/video/open`)
 	c.run(asWriter + `sh -ec 'echo moved | vatctl put odd d/f'
