@@ -42,7 +42,7 @@ func TestHoldOnOneMemberKeepsTheOthersFromBeingSuperseded(t *testing.T) {
 	}
 	d.holdPath("c/one.mp4")
 	d.holdPath("c/two.jpg")
-	d.unmount("a", true)
+	d.unmountA()
 	d.overwrite("c", "one.jpg")
 	d.overwrite("c", "two.mp4")
 	d.remount("a")
@@ -90,7 +90,7 @@ func TestFileThatCameWithItsDirectoryIsNotSuperseded(t *testing.T) {
 	for _, name := range append(superseded, "staging/x") {
 		d.write("a/gold/"+name, 10, time.Hour)
 	}
-	d.unmount("a", true)
+	d.unmountA()
 	for _, name := range append(superseded, "current/x") {
 		d.overwrite("gold", name)
 	}
@@ -103,7 +103,7 @@ func TestFileThatCameWithItsDirectoryIsNotSuperseded(t *testing.T) {
 
 func TestDrainIsNotDoneWhileItsVatAloneKnowsOfAnOverwrite(t *testing.T) {
 	d := startDropout(t)
-	d.unmount("a", true)
+	d.unmountA()
 	d.overwrite("gold", "x")
 	must(t, os.Remove(d.path("b/gold/x"))) // the note on a name that has just moved would take some seconds to end
 	_, err := d.Drain(d.ctx, api.DrainRequest{Vat: "b"})
@@ -121,7 +121,7 @@ func TestDrainIsNotDoneWhileItsVatAloneKnowsOfAnOverwrite(t *testing.T) {
 func TestGetThatNamesTheWitnessHeedsItsNotes(t *testing.T) {
 	d := startDropout(t)
 	d.write("a/gold/x", 10, time.Hour)
-	d.unmount("a", true)
+	d.unmountA()
 	stored := d.overwrite("gold", "x")
 	must(t, os.Rename(d.path("a.away/gold/x"), d.path("b/gold/x"))) // as a drain would, once the newer is gone
 	_, err := clusterGet(d.bench, api.GetRequest{Class: "gold", Name: "x", Vat: stored.Vat})
@@ -133,7 +133,7 @@ func TestFileWrittenAfterTheDateWasSetBackIsNotSuperseded(t *testing.T) {
 	d := startDropout(t)
 	d.write("a/gold/x", 10, time.Hour)
 	d.skew.Store(int64(fast))
-	d.unmount("a", true)
+	d.unmountA()
 	d.overwrite("gold", "x")
 	notes, err := os.ReadFile(d.path("b/.vatd/notes"))
 	must(t, err)
@@ -197,7 +197,7 @@ func TestAdoptedFileThatMissedAnOverwriteIsSuperseded(t *testing.T) {
 	t.Parallel()
 	d := dropout{startBench(t, moveVat("a", moveRoomy)+moveVat("b", moveRoomy)+moveClasses+`match = ["cams/**"]`)}
 	d.write("a/cams/x", 10, time.Hour)
-	d.unmount("a", true)
+	d.unmountA()
 	d.overwrite("logs", "cams/x")
 	d.remount("a")
 	eventually(t, "it is removed", func() bool { return !d.exists("a/cams/x") })

@@ -110,13 +110,11 @@ func startDropout(t *testing.T) dropout {
 	return dropout{startBench(t, moveVat("a", moveRoomy)+moveVat("b", moveRoomy)+moveClasses+bundleClass)}
 }
 
-// unmount stops the node, takes a vat away, and with forget deletes the state, as if that were on the same disk.
-func (d dropout) unmount(vat string, forget bool) {
+// unmountA stops the node, takes vat a away, and deletes the state, as if that were on the same disk.
+func (d dropout) unmountA() {
 	d.stop()
-	must(d.t, os.Rename(d.path(vat), d.path(vat+".away")))
-	if forget {
-		must(d.t, os.RemoveAll(d.path("state")))
-	}
+	must(d.t, os.Rename(d.path("a"), d.path("a.away")))
+	must(d.t, os.RemoveAll(d.path("state")))
 	d.start()
 }
 
@@ -133,7 +131,7 @@ func TestSupersededCopyStaysOnlyWhereItMust(t *testing.T) {
 	must(t, err)
 	writer, err := os.OpenFile(d.path("a/gold/open"), os.O_WRONLY, 0)
 	must(t, err)
-	d.unmount("a", true)
+	d.unmountA()
 	for _, name := range names {
 		d.mustPutText(api.PutRequest{Class: "gold", Name: name, Overwrite: name != "unasked"}, "new")
 	}
@@ -179,7 +177,7 @@ func TestSupersededCopyStaysOnlyWhereItMust(t *testing.T) {
 func TestVatThatMissedAnOverwriteIsNotReadWithoutItsWitness(t *testing.T) {
 	d := startDropout(t)
 	d.write("a/gold/x", 10, time.Hour)
-	d.unmount("a", true)
+	d.unmountA()
 	d.mustPutText(api.PutRequest{Class: "gold", Name: "x", Overwrite: true}, "new")
 	d.stop()
 	d.remount("a")

@@ -184,7 +184,7 @@ func (p *pool) renameFollowers(note *intent, who *caller) (failed error) {
 		if err == nil {
 			err = b.do(change.as(who), func(root int) error {
 				// Any file that the rename was to replace has gone by now, so this would be a newer one.
-				if other, err := statPath(root, to); err == nil && !(other.IsDir() && st.IsDir()) {
+				if other, err := statPath(root, to); err == nil && (!other.IsDir() || !st.IsDir()) {
 					return unix.EEXIST
 				}
 				return cmp.Or(renameBelow(root, from, to, 0), syncPath(root, parent))
