@@ -66,11 +66,11 @@ func (f *Fleet) put(ctx context.Context, req api.PutRequest, data io.Reader) (ap
 	}
 	if req.Unique {
 		stored, err := putNew()
+		if err != nil {
+			f.remote.streamVats.forget(req.Stream)
+		}
 		if streamVat != nil && route.HasCode(err, api.CodeNotFound) {
-			f.remote.streamVats.forget(req.Stream)
 			err = api.Errorf(api.CodeUnavailable, "%v; it may be on another node by now, so try again", err)
-		} else if err != nil {
-			f.remote.streamVats.forget(req.Stream)
 		}
 		return stored, err
 	}

@@ -56,6 +56,9 @@ func (e *Entry) lapsed(now time.Time) bool {
 	return !now.Before(e.expires)
 }
 
+// direct reports whether the stream's requests reach the disk without passing through vatd.
+func (e *Entry) direct() bool { return e.Via != api.ViaPut && e.Via != api.ViaGet }
+
 // Status describes the stream. Where vatd serves all its requests, they alone say whether it is at risk.
 func (e *Entry) Status(now time.Time) api.StreamStatus {
 	e.mu.Lock()
@@ -65,7 +68,7 @@ func (e *Entry) Status(now time.Time) api.StreamStatus {
 	p95, measured := e.served.summarize(e.Bound, now)
 	if measured.known() {
 		s.MeasuredP95, s.LateShare = &p95, new(measured.late/measured.requests)
-		s.AtRisk = measured.breaksPromise() || s.AtRisk && e.Via != api.ViaPut && e.Via != api.ViaGet
+		s.AtRisk = measured.breaksPromise() || s.AtRisk && e.direct()
 	}
 	return s
 }

@@ -156,7 +156,7 @@ func (d disk) undeclared() admission.Stream {
 func (d disk) directLoad(vat string, m *device.Model) float64 {
 	var direct admission.Workload
 	for _, e := range d.entries {
-		if e.Vat == vat && e.Via != api.ViaPut && e.Via != api.ViaGet {
+		if e.Vat == vat && e.direct() {
 			direct.Streams = append(direct.Streams, declared(e.Stream, m))
 		}
 	}
